@@ -28,6 +28,8 @@ pub enum IncidentKind {
     MissedEvents,
     FailedCall,
     Restart,
+    /// A flowlet's instances have conflicted so much that they take turns.
+    Contention,
 }
 
 /// The failures of one kind, in one run of a flowlet, a procedure or a runnable.
@@ -86,7 +88,7 @@ impl IncidentState {
             // A tick has no input that could be at fault, and the next one may be a day away.
             IncidentKind::FailedTick => 1,
             IncidentKind::SkippedInput | IncidentKind::FailedCall => STREAK_MIN,
-            IncidentKind::MissedEvents | IncidentKind::Restart => return false,
+            IncidentKind::MissedEvents | IncidentKind::Restart | IncidentKind::Contention => return false,
         };
         self.has_recorders() && self.streak.load(Relaxed) >= streak_min
     }

@@ -109,6 +109,30 @@ fn skips_are_a_failure_exactly_while_the_latest_inputs_or_timers_all_fail() {
 }
 
 #[test]
+fn instances_that_contend_take_turns_stay_exact_and_advise_a_key() {
+    let server = Server::embedded(&[]);
+    server.launch(
+        r#"export default { name: "A", streams: ["in"], datasets: { d: "objectStore" },
+          flows: { F: { flowlets: { f: { from: "stream:in", instances: 3, process(_, ctx) {
+            ctx.dataset("d").put("n", (ctx.dataset("d").get("n") ?? 0) + 1);
+          } } } } },
+          procedures: { P: { methods: { count: (_, ctx) => ctx.dataset("d").get("n") } } } };"#,
+    );
+    let mut sent = 0;
+    let mut send = || {
+        server.post("/streams/in/batch", "x\n".repeat(2000)).ok();
+        sent += 2000;
+    };
+    wait_for("the warning", || {
+        send();
+        (health(&server) == ["warning", "warning instancesContend flowlet A.F.f"]).then_some(())
+    });
+    send();
+    assert!(server.get("/health").text().contains("key the inputs"));
+    eventually(|| server.call("count", json!({})).json(), sent);
+}
+
+#[test]
 fn events_that_were_removed_unread_are_a_problem() {
     let server = Server::start();
     started(&server, &[]);

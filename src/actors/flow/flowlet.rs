@@ -8,6 +8,7 @@ use tokio::sync::watch;
 
 use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader, retry_pause};
 use super::batch_runner::BatchRunner;
+use super::contention::Turns;
 use super::plan::FlowletPlan;
 use super::timers::Timers;
 use super::windows::Windows;
@@ -45,6 +46,7 @@ pub struct Flowlet {
     readers: Vec<InputReader>,
     arrivals: Vec<watch::Receiver<()>>,
     sizer: BatchSizer,
+    turns: Turns,
     ticker: Ticker,
     timers: Timers,
     windows: Option<Windows>,
@@ -95,6 +97,7 @@ impl Actor for Flowlet {
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
             sizer: BatchSizer::default(),
+            turns: Turns::new(plan.contention.clone(), args.index),
             ticker: Ticker::new(&args, plan.spec.tick_ms),
             timers: Timers::new(&args, plan.timers.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)),
@@ -125,16 +128,21 @@ impl Actor for Flowlet {
             self.build_handler().await?;
         }
         if let Some(capacity) = self.wait_for_capacity()? {
+            self.turns.pass();
             return Ok(capacity);
         }
         if self.ticker.is_due() {
             self.tick().await?;
+        }
+        if let Some(turn) = self.turns.wait() {
+            return Ok(turn);
         }
         // Marked before the snapshot is taken, so that no later commit goes unnoticed.
         self.arrivals.iter_mut().for_each(watch::Receiver::mark_unchanged);
         let claims = self.plan.spec.partition == Partition::Fifo && self.plan.instances > 1 && self.windows.is_none();
         let has_claim = claims && self.claim().await?;
         let ending = self.run_batch().await?;
+        self.turns.pass();
         if !matches!(ending, BatchEnding::Halt(_)) {
             self.fire_timers().await?;
         }
@@ -281,13 +289,26 @@ impl Flowlet {
         };
         let Some((report, readers_used)) = outcome? else {
             sizer.after_conflict();
+            self.count_conflict(began);
             return Ok(BatchEnding::Full);
         };
         sizer.after_commit(&report, began.elapsed());
         readers.rotate_left(readers_used);
+        self.turns.committed(report.busy);
         self.record_metrics(&report);
         report.skips.record(report.processed, &self.skipped_inputs, &self.args.runtime.clock);
         Ok(report.ending)
+    }
+
+    /// Follows a batch that must run again, and reports it if the instances begin to take turns.
+    fn count_conflict(&self, began: Instant) {
+        // In a cluster each instance has a plan of its own, and so no one to take turns with.
+        let has_siblings = self.plan.instances > 1 && self.plan.assignment.is_none();
+        if has_siblings && self.runner.attempts.conflicts() > 0 && self.turns.conflicted(began) {
+            let advice = "they read and write the same data, and so are no faster than one; \
+                to divide the work, key the inputs by what they change and use partition: \"hash\"";
+            self.args.recorder(IncidentKind::Contention).failed(1, advice, self.args.runtime.clock.now_ms());
+        }
     }
 
     async fn fire_timers(&mut self) -> Result<(), Exit> {

@@ -14,6 +14,7 @@
 
 mod batch;
 mod batch_runner;
+mod contention;
 mod failure_isolation;
 pub mod flowlet;
 pub mod plan;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Notify;
 
+use super::contention::Contention;
 use super::failure_isolation::FailureIsolation;
 use crate::apps::context::timers::FlowletTimers;
 use crate::model::error::Result;
@@ -31,6 +32,7 @@ pub struct FlowletPlan {
     /// Each instance's record of stalled inputs, by the instance's index.
     pub failure_isolation: Vec<FailureIsolation>,
     pub timers: FlowletTimers,
+    pub contention: Arc<Contention>,
     /// Notified when a checkpoint has advanced, so that the Run actor trims the queues.
     pub progress: Arc<Notify>,
     /// The record that assigns the instance to this node. It is set only in a cluster, where each instance has a plan
@@ -59,6 +61,7 @@ impl FlowletPlan {
             instances,
             timers: FlowletTimers::new(wiring.flowlets[name].timers, instances),
             failure_isolation: (0..instances).map(|_| FailureIsolation::default()).collect(),
+            contention: Arc::default(),
             progress: Arc::default(),
             assignment: None,
         })
