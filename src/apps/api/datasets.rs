@@ -249,7 +249,7 @@ impl ObjectStore {
     /// Sets a key.
     #[track_caller]
     pub fn put(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result {
-        self.0.put(key, serde_json::to_vec(value)?)
+        Ok(self.0.0.0.set_serialized(key.as_ref(), &serde_json::to_vec(value)?)?)
     }
 
     /// Deletes a key.

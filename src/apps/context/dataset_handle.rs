@@ -14,7 +14,7 @@ use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
 use crate::model::meters::MetricPath;
 use crate::model::names::Name;
-use crate::storage::dataset::cells::{Scan, column_time, time_column};
+use crate::storage::dataset::cells::{Scan, VALUE_COLUMN, column_time, time_column};
 use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, KeyedRow, RowCollector};
 use crate::storage::txn::Txn;
 
@@ -127,6 +127,15 @@ impl DatasetHandle {
             let fits = self.ctx.check_value_size("value", value.unwrap_or_default());
             fits.map_err(|error| access.dataset.locate(error, row, column))?;
             access.set(row, column, value)
+        })
+    }
+
+    /// [`Self::set`] for an object store, with JSON that a serializer has just written.
+    pub fn set_serialized(&self, key: &[u8], json: &[u8]) -> Result<()> {
+        self.operate(Usage::Write { bytes: json.len() }, |access| {
+            let fits = self.ctx.check_value_size("value", json);
+            fits.map_err(|error| access.dataset.locate(error, key, VALUE_COLUMN))?;
+            access.set_serialized(key, json)
         })
     }
 

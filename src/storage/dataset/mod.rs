@@ -206,6 +206,10 @@ impl DatasetAccess<'_> {
             self.dataset.check_column(column)?;
             self.dataset.check_value(value)?;
         }
+        self.write_checked(key, row, column, value)
+    }
+
+    fn write_checked(&mut self, key: &[u8], row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
         if self.dataset.is_indexed(column) {
             let (id, old) = (self.dataset.record.id, self.raw().get(key)?);
             for (value, entry) in [(old.as_deref(), None), (value, Some(Bytes::new()))] {
@@ -227,6 +231,17 @@ impl DatasetAccess<'_> {
     /// `None` deletes the cell.
     pub fn set(&mut self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.at_cell(row, column, |access, key| access.write(key, row, column, value))
+    }
+
+    /// Sets a key of an object store to JSON that a serializer has just written, and which so needs checking only
+    /// against a schema.
+    pub fn set_serialized(&mut self, row: &[u8], json: &[u8]) -> Result<()> {
+        debug_assert!(self.dataset.kind() == DatasetType::ObjectStore);
+        debug_assert!(serde_json::from_slice::<serde::de::IgnoredAny>(json).is_ok(), "a serializer writes JSON");
+        self.at_cell(row, VALUE_COLUMN, |access, key| {
+            access.dataset.schema.as_ref().map_or(Ok(()), |schema| schema.check(json))?;
+            access.write_checked(key, row, VALUE_COLUMN, Some(json))
+        })
     }
 
     pub fn increment_and_get(&mut self, row: &[u8], column: &[u8], amount: i64) -> Result<i64> {

@@ -151,7 +151,12 @@ fn put<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> 
 
 fn put_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
     let (at, json) = (CellAddress::of(handle, args)?, convert::to_stored_json(&args.get(1), "the value")?);
-    args.check(handle.set(&at.row, at.column(), Some(&json)))?.into_js(args.js())
+    let stored = match &json {
+        Blob::Owned(json) => handle.set_serialized(&at.row, json),
+        // This text has passed through JavaScript, where an application can replace the functions that made it.
+        Blob::Text(_) => handle.set(&at.row, at.column(), Some(&json)),
+    };
+    args.check(stored)?.into_js(args.js())
 }
 
 fn delete<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {

@@ -11,6 +11,8 @@ use super::shapes::Shapes;
 /// What this folder keeps for one QuickJS context.
 pub struct Cache {
     pub shapes: RefCell<Shapes>,
+    /// The JSON of the first member names that were written, each with its colon. The cache owns the atoms.
+    pub member_names: RefCell<foldhash::HashMap<JSAtom, Box<[u8]>>>,
     pub to_json: JSAtom,
     pub object_class: JSClassID,
     pub array_class: JSClassID,
@@ -32,6 +34,7 @@ pub fn install(js: &Ctx<'_>) -> Result<()> {
     unsafe {
         let cache = Cache {
             shapes: RefCell::default(),
+            member_names: RefCell::default(),
             to_json: qjs::JS_NewAtom(raw, c"toJSON".as_ptr()),
             object_class: qjs::JS_GetClassID(object.as_raw()),
             array_class: qjs::JS_GetClassID(array.as_raw()),
@@ -46,9 +49,10 @@ pub fn uninstall(js: &Ctx<'_>) {
     let raw = js.as_raw().as_ptr();
     let own = CACHES.try_with(|caches| caches.borrow_mut().extract_if(.., |(context, _)| *context == raw).next());
     if let Ok(Some((_, cache))) = own {
-        // SAFETY: both were made in this context, which is still alive.
+        // SAFETY: all of these were made in this context, which is still alive.
         unsafe {
             cache.shapes.take().free(raw);
+            cache.member_names.take().into_keys().for_each(|atom| qjs::JS_FreeAtom(raw, atom));
             qjs::JS_FreeAtom(raw, cache.to_json);
         }
     }

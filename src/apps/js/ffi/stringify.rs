@@ -1,6 +1,6 @@
 //! Writes plain values as `JSON.stringify` would. Anything large or unusual is declined and left to `JSON.stringify`.
 
-use rquickjs::qjs::{self, JSContext, JSValue};
+use rquickjs::qjs::{self, JSAtom, JSContext, JSValue};
 use rquickjs::{Error, Value};
 
 use super::cache::{Cache, cache};
@@ -8,6 +8,8 @@ use super::cache::{Cache, cache};
 const DEPTH_MAX: usize = 32;
 /// The bound on the output, whose memory is outside the runtime's limit.
 const BYTES_MAX: usize = 256 << 10;
+const CACHED_NAMES_MAX: usize = 512;
+const CACHED_NAME_BYTES_MAX: usize = 64;
 /// The numbers whose JSON looks like that of a `BigInt`. Larger numbers have an exponent.
 const AMBIGUOUS: std::ops::Range<f64> = (1u64 << 53) as f64..1e21;
 
@@ -84,27 +86,51 @@ impl Writer<'_> {
     }
 
     unsafe fn value(&mut self, value: JSValue, depth: usize) -> Result<(), Stop> {
-        let mut plain =
-            |plain: serde_json::Value| serde_json::to_writer(&mut self.json, &plain).map_err(|_| Stop::Declined);
         // SAFETY: each accessor follows the check of its tag.
         unsafe {
             match qjs::JS_VALUE_GET_NORM_TAG(value) {
-                qjs::JS_TAG_INT => plain(qjs::JS_VALUE_GET_INT(value).into()),
-                qjs::JS_TAG_BOOL => plain(qjs::JS_VALUE_GET_BOOL(value).into()),
-                qjs::JS_TAG_NULL => plain(serde_json::Value::Null),
+                qjs::JS_TAG_INT => self.plain(qjs::JS_VALUE_GET_INT(value)),
+                qjs::JS_TAG_BOOL => self.plain(qjs::JS_VALUE_GET_BOOL(value)),
+                qjs::JS_TAG_NULL => self.plain(()),
                 qjs::JS_TAG_FLOAT64 => match qjs::JS_VALUE_GET_FLOAT64(value) {
-                    number if number.fract() == 0.0 && number.abs() < 1e15 => plain((number as i64).into()),
+                    number if number.fract() == 0.0 && number.abs() < 1e15 => self.plain(number as i64),
                     number if AMBIGUOUS.contains(&number.abs()) && self.large_numbers == LargeNumbers::WithFraction => {
                         self.text(value, false).map(|()| self.json.extend(b".0"))
                     }
                     number if number.is_finite() => self.text(value, false),
-                    _ => plain(serde_json::Value::Null),
+                    _ => self.plain(()),
                 },
                 _ if qjs::JS_IsString(value) => self.text(value, true),
                 qjs::JS_TAG_OBJECT if depth < DEPTH_MAX => self.container(value, depth + 1),
                 _ => Err(Stop::Declined),
             }
         }
+    }
+
+    fn plain(&mut self, value: impl serde::Serialize) -> Result<(), Stop> {
+        serde_json::to_writer(&mut self.json, &value).map_err(|_| Stop::Declined)
+    }
+
+    /// Writes a member's name and its colon.
+    unsafe fn name(&mut self, atom: JSAtom) -> Result<(), Stop> {
+        if let Some(written) = self.cache.member_names.borrow().get(&atom) {
+            self.json.extend_from_slice(written);
+            return Ok(());
+        }
+        let start = self.json.len();
+        // SAFETY: the atom is alive, and the cache takes a reference of its own, so that its number is not reused.
+        unsafe {
+            self.with(qjs::JS_AtomToString(self.raw, atom), |writer, name| writer.text(name, true))?;
+            self.json.push(b':');
+            let (names, written) = (&mut *self.cache.member_names.borrow_mut(), &self.json[start..]);
+            if names.len() < CACHED_NAMES_MAX && written.len() <= CACHED_NAME_BYTES_MAX {
+                names.entry(atom).or_insert_with(|| {
+                    qjs::JS_DupAtom(self.raw, atom);
+                    written.into()
+                });
+            }
+        }
+        Ok(())
     }
 
     /// Writes a comma unless the list has just been opened.
@@ -148,8 +174,7 @@ impl Writer<'_> {
                         return Ok(());
                     }
                     writer.separate()?;
-                    writer.with(qjs::JS_AtomToString(raw, name), |writer, name| writer.text(name, true))?;
-                    writer.json.push(b':');
+                    writer.name(name)?;
                     writer.value(member, depth)
                 })
             });
