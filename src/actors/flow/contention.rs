@@ -24,7 +24,9 @@ const TURN_MAX: Duration = Duration::from_secs(2);
 /// What the instances have done since a first conflict.
 struct Sample {
     began: Instant,
+    /// Batches that were under way together may all have lost to one write from outside, and so count as one.
     conflicts: u32,
+    last_conflict: Instant,
     /// The time that went into batches that conflicted.
     lost: Duration,
     /// The time that went into the inputs of batches that committed.
@@ -51,9 +53,16 @@ impl Schedule {
             return false;
         }
         self.sample.take_if(|sample| now - sample.began > SAMPLE_MAX);
-        let sample =
-            self.sample.get_or_insert(Sample { began, conflicts: 0, lost: Duration::ZERO, useful: Duration::ZERO });
-        sample.conflicts += 1;
+        let sample = self.sample.get_or_insert(Sample {
+            began,
+            conflicts: 0,
+            last_conflict: began,
+            lost: Duration::ZERO,
+            useful: Duration::ZERO,
+        });
+        if began >= sample.last_conflict {
+            (sample.conflicts, sample.last_conflict) = (sample.conflicts + 1, now);
+        }
         sample.lost += now - began;
         let Some(sample) = self.sample.take_if(|sample| sample.conflicts == CONFLICTS_PER_SAMPLE) else { return false };
         let elapsed = now - sample.began;
@@ -110,7 +119,13 @@ impl Turns {
     /// What to wait for, unless the instance may run a batch now. After that batch it must call [`Self::pass`].
     pub fn wait(&self) -> Option<Wake> {
         let schedule = &mut *self.contention.schedule.lock();
-        (!schedule.may_run(self.instance, Instant::now()))
+        let holder = schedule.queue.front().copied();
+        let may_run = schedule.may_run(self.instance, Instant::now());
+        // The turns may have ended, or their holder may have been passed over.
+        if holder.is_some() && holder != schedule.queue.front().copied() {
+            self.contention.turn_passed.send_replace(());
+        }
+        (!may_run)
             .then(|| Wake::first_of([Wake::on_change(&self.contention.turn_passed.subscribe()), Wake::after(TURN_MAX)]))
     }
 
@@ -156,6 +171,12 @@ mod tests {
         assert!(contend(&mut Schedule::default(), BATCH, BATCH).is_some());
         assert!(contend(&mut Schedule::default(), BATCH, 3 * BATCH).is_none(), "the others still gain");
         assert!(contend(&mut Schedule::default(), 20 * BATCH, BATCH).is_none(), "they are mostly idle");
+    }
+
+    #[test]
+    fn one_write_that_fails_the_batches_of_all_instances_begins_no_turns() {
+        let (mut schedule, began) = (Schedule::default(), Instant::now());
+        assert!((0..16).all(|_| !schedule.conflicted(began, began + BATCH)));
     }
 
     #[test]

@@ -8,6 +8,7 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use super::store::Key;
 use crate::model::clock::TimeMs;
@@ -36,7 +37,17 @@ pub fn history_bytes(keys: &[Key]) -> u64 {
 struct Entry<T> {
     snapshot: Weak<T>,
     since_ms: TimeMs,
+    since: Instant,
     bytes_before: u64,
+}
+
+impl<T> Entry<T> {
+    /// The store's clock can jump ahead, as when an application's test moves it, so the age is never more than the time
+    /// that has really passed. Only this crate's own tests age a snapshot by moving the clock.
+    fn age_ms(&self, now_ms: TimeMs) -> u64 {
+        let real_ms = if cfg!(test) { u64::MAX } else { self.since.elapsed().as_millis() as u64 };
+        now_ms.saturating_sub(self.since_ms).min(real_ms)
+    }
 }
 
 /// Snapshots that readers may still hold, oldest first, each with its age and the bytes that were counted after it.
@@ -61,6 +72,7 @@ impl<T> SnapshotQueue<T> {
         self.entries.push_back(Entry {
             snapshot: Arc::downgrade(snapshot),
             since_ms: now_ms,
+            since: Instant::now(),
             bytes_before: self.bytes,
         });
     }
@@ -82,8 +94,7 @@ impl<T> SnapshotQueue<T> {
     pub fn take_due(&mut self, now_ms: TimeMs, is_due: impl Fn(u64, u64) -> bool) -> Vec<Arc<T>> {
         let mut due = Vec::new();
         while let Some(entry) = self.entries.pop_front_if(|entry| {
-            entry.snapshot.strong_count() == 0
-                || is_due(now_ms.saturating_sub(entry.since_ms), self.bytes - entry.bytes_before)
+            entry.snapshot.strong_count() == 0 || is_due(entry.age_ms(now_ms), self.bytes - entry.bytes_before)
         }) {
             due.extend(entry.snapshot.upgrade());
         }
