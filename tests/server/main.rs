@@ -86,6 +86,7 @@ mod reactor_client;
 mod registry;
 mod registry_feed;
 mod replay;
+mod retries;
 mod rust_apps;
 mod schema;
 mod security;

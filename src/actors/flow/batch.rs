@@ -6,8 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::deferred::{DeferredInput, DeferredInputs, OwnedEntry};
 use super::failure_isolation::{FailureTracker, InputId};
 use super::plan::FlowletPlan;
+use super::retry_policy::allows_sharing;
 use super::skips::SkippedInputs;
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
@@ -87,6 +89,9 @@ pub struct BatchReport {
     pub origin_ms: Option<TimeMs>,
     /// Time spent on the inputs, without the commit.
     pub busy: Duration,
+    /// Time spent on the retries of deferred inputs, and the part of it that was pauses.
+    pub retrying: Duration,
+    pub paused: Duration,
 }
 
 impl BatchReport {
@@ -104,6 +109,7 @@ pub struct Batch<'a> {
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
     pub deadline: Deadline,
     pub report: BatchReport,
+    pub deferred: DeferredInputs,
 }
 
 impl Batch<'_> {
@@ -199,7 +205,8 @@ impl Batch<'_> {
         if let Err(failure) = result {
             let input_id = (wiring.log, entry.offset);
             if !with_original(wiring, entry, |source, original| {
-                self.handle_failure(input_id, source, original, &failure)
+                Ok(self.defer(self.report.processed, input_id, source, original, &failure, true)?
+                    || self.handle_failure(input_id, source, original, &failure)?)
             })? {
                 return Ok(false);
             }
@@ -262,20 +269,58 @@ impl Batch<'_> {
             if wiring.source.is_none() {
                 self.record_replayed_read(source);
             }
-            let input = Input { entry, is_event: source.has_events() };
-            self.enter_call(input_id, |handler, ctx| match source {
-                InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
-                _ => handler.process(&input, ctx),
-            })
+            self.enter_call(input_id, |handler, ctx| call_handler(handler, source, entry, ctx))
         })
+    }
+
+    /// How often an input has failed in batches that have committed.
+    fn earlier_failures(&self, (log, offset): InputId) -> u64 {
+        let earlier = self.failure_tracker.failure_counts.get(&log).filter(|(failed, _)| *failed == offset);
+        earlier.map_or(0, |(_, failures)| *failures)
+    }
+
+    /// Puts off the retries of an input that has just failed, if they can be shared (`shared_retries.rs`). The batch
+    /// then goes on as if the input had been given up on. `position` is the number of inputs before it in the batch.
+    #[cold]
+    pub fn defer(
+        &mut self,
+        position: u64,
+        id: InputId,
+        source: &InputSource,
+        input: &Entry<'_>,
+        failure: &Failure,
+        is_own: bool,
+    ) -> Result<bool> {
+        let (earlier, instance) = (self.earlier_failures(id), self.instance);
+        if earlier >= self.plan.spec.retries {
+            self.deferred.policy.give_up(position);
+            return Ok(false);
+        }
+        // With priority, the batch would pause while it holds up the very writes that a retry may need.
+        let must_be_alone = earlier > 0
+            || failure.needs_rebuild()
+            || self.stall_reason(id).is_some()
+            || instance.ctx.last_call_used_service()
+            || instance.has_priority();
+        if must_be_alone || !self.deferred.policy.shares(position) || !allows_sharing(&self.plan.spec) {
+            return Ok(false);
+        }
+        let step = instance.ctx.with_txn(|txn| {
+            txn.charge(input.record.size_bytes() + failure.to_string().len());
+            Ok(self.deferred.journal.end_step(txn))
+        })?;
+        let (source, entry, failure) = (source.clone(), OwnedEntry::new(input), failure.clone());
+        let processed = self.report.processed;
+        self.deferred.inputs.push(DeferredInput { id, source, entry, failure, is_own, processed, step });
+        self.deferred.policy.give_up(position);
+        Ok(true)
     }
 
     /// Returns how often an input has failed, once it has no retries left. Until then this returns `None`, and ends the
     /// batch before the input.
     pub fn count_failure(&mut self, input_id: InputId, failure: &Failure) -> Option<u64> {
         self.handler.take_if(|_| failure.needs_rebuild());
-        let earlier = self.failure_tracker.failure_counts.get(&input_id.0).filter(|(offset, _)| *offset == input_id.1);
-        let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
+        let failures = self.earlier_failures(input_id) + 1;
         // While the server stops, a service that the flowlet calls may have stopped first. That is not the input's
         // fault.
         if (failures <= self.plan.spec.retries || *self.instance.server_stopping.borrow())
@@ -299,6 +344,19 @@ impl Batch<'_> {
     ) -> Result<bool> {
         self.report.errors += 1;
         let Some(failures) = self.count_failure(input_id, failure) else { return Ok(false) };
+        self.give_up(self.report.processed, source, input, failures, failure)?;
+        Ok(self.plan.spec.on_failure != OnFailure::Stop)
+    }
+
+    /// Applies the flowlet's `onFailure` to an input, before which the batch had processed `processed`.
+    pub fn give_up(
+        &mut self,
+        processed: u64,
+        source: &InputSource,
+        input: &Entry<'_>,
+        failures: u64,
+        failure: &Failure,
+    ) -> Result<()> {
         let what = match source {
             InputSource::Timer | InputSource::Window => {
                 format!("a {source} of {}", quoted(input.record.key.unwrap_or_default()))
@@ -309,7 +367,7 @@ impl Batch<'_> {
             OnFailure::Stop => self.report.ending = BatchEnding::Halt(format!("{what} failed: {failure}")),
             OnFailure::Skip => {
                 self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
-                self.report.skips.add(self.report.processed, failure);
+                self.report.skips.add(processed, failure);
             }
             OnFailure::DeadLetter => {
                 self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
@@ -320,7 +378,21 @@ impl Batch<'_> {
                 self.report.dead_letters += 1;
             }
         }
-        Ok(self.plan.spec.on_failure != OnFailure::Stop)
+        Ok(())
+    }
+}
+
+#[inline]
+pub fn call_handler(
+    handler: &mut dyn Flowlet,
+    source: &InputSource,
+    entry: &Entry<'_>,
+    ctx: &Context,
+) -> failure::Result {
+    let input = Input { entry, is_event: source.has_events() };
+    match source {
+        InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
+        _ => handler.process(&input, ctx),
     }
 }
 
@@ -362,7 +434,7 @@ impl BatchSizer {
     /// `elapsed` covers the batch and its commit.
     pub fn after_commit(&mut self, report: &BatchReport, elapsed: Duration) {
         if report.ending == BatchEnding::Full {
-            let is_slow = elapsed > self.duration + Self::COMMIT_MAX;
+            let is_slow = elapsed > self.duration + report.retrying + Self::COMMIT_MAX;
             self.duration =
                 self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
             self.claim = report.processed.max(1);
@@ -374,9 +446,4 @@ impl BatchSizer {
     pub fn after_conflict(&mut self) {
         self.duration = Self::DURATION_MIN.max(self.duration / 4);
     }
-}
-
-/// The pause before an input is tried again: 1 ms, and four times longer each time, up to a second.
-pub fn retry_pause(failures: u64) -> Duration {
-    Duration::from_millis(4u64.pow(failures.clamp(1, 6) as u32 - 1).min(1000))
 }

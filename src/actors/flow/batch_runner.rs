@@ -7,8 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::batch::{Batch, BatchEnding, BatchReport};
+use super::deferred::DeferredInputs;
 use super::failure_isolation::FailureTracker;
 use super::plan::FlowletPlan;
+use super::retry_policy::SharingPolicy;
+use super::shared_retries::{self, retry_handler};
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
 use crate::model::clock::Deadline;
@@ -25,6 +28,14 @@ pub struct BatchRunner {
     pub checkpoint: OwnedCheckpoint,
     pub attempts: Attempts,
     pub failure_tracker: FailureTracker,
+    /// By [`BatchKind`], since inputs that succeed say nothing about timers.
+    pub sharing: [SharingPolicy; 2],
+}
+
+#[derive(Clone, Copy)]
+pub enum BatchKind {
+    Inputs,
+    Timers,
 }
 
 impl BatchRunner {
@@ -32,16 +43,30 @@ impl BatchRunner {
     /// applied, as after a conflict, and the batch must run again.
     pub async fn run<T>(
         &mut self,
+        kind: BatchKind,
         duration: Duration,
         work: impl AsyncFnOnce(&mut Batch<'_>, &mut Checkpoint) -> Result<T>,
     ) -> Result<Option<(BatchReport, T)>> {
-        let Self { plan, handler, instance, checkpoint, attempts, failure_tracker } = self;
+        let Self { plan, handler, instance, checkpoint, attempts, failure_tracker, sharing } = self;
+        let (policy, mut deferred) = (&mut sharing[kind as usize], DeferredInputs::default());
         let attempt = instance.attempt(attempts, async |ctx| {
             let (mut advanced, began, deadline) = (checkpoint.clone(), Instant::now(), Deadline::about(duration));
-            let mut batch =
-                Batch { instance, failure_tracker, plan, handler, deadline, report: BatchReport::default() };
-            let value = work(&mut batch, &mut advanced.checkpoint).await?;
-            batch.report.busy = began.elapsed();
+            let mut batch = Batch {
+                instance,
+                failure_tracker,
+                plan,
+                handler,
+                deadline,
+                report: BatchReport::default(),
+                deferred: DeferredInputs { policy: *policy, ..DeferredInputs::default() },
+            };
+            let mut value = work(&mut batch, &mut advanced.checkpoint).await;
+            if value.is_ok() && !batch.deferred.inputs.is_empty() {
+                value = Box::pin(shared_retries::settle(&mut batch, retry_handler)).await.and(value);
+            }
+            deferred = batch.deferred;
+            let value = value?;
+            batch.report.busy = began.elapsed().saturating_sub(batch.report.paused);
             ctx.with_txn(|txn| {
                 checkpoint.fence(txn);
                 txn.set_origin(batch.report.origin_ms);
@@ -51,7 +76,15 @@ impl BatchRunner {
                 Ok((advanced, batch.report, value))
             })
         });
-        let Some((advanced, report, value)) = attempt.await? else { return Ok(None) };
+        let outcome = attempt.await;
+        let Some((advanced, report, value)) = (if deferred.is_refuted { None } else { outcome? }) else {
+            if deferred.has_shared {
+                policy.after_discard();
+            }
+            return Ok(None);
+        };
+        *policy = deferred.policy;
+        policy.after_commit(deferred.has_shared);
         if advanced.checkpoint != checkpoint.checkpoint {
             plan.progress.notify_one();
         }

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader, retry_pause};
-use super::batch_runner::BatchRunner;
+use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader};
+use super::batch_runner::{BatchKind, BatchRunner};
 use super::contention::Turns;
 use super::plan::FlowletPlan;
+use super::retry_policy::retry_pause;
 use super::timers::Timers;
 use super::windows::Windows;
 use crate::actors::instance::{Instance, InstanceArgs, Ticker, build_handler, init_failed};
@@ -93,6 +94,7 @@ impl Actor for Flowlet {
                 checkpoint,
                 attempts: Attempts::default(),
                 failure_tracker,
+                sharing: Default::default(),
             },
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
@@ -275,7 +277,7 @@ impl Flowlet {
         let outcome = if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
             Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await
         } else {
-            let batch = runner.run(sizer.duration, async |batch, checkpoint| {
+            let batch = runner.run(BatchKind::Inputs, sizer.duration, async |batch, checkpoint| {
                 let mut readers_used = 0;
                 while let Some(reader) =
                     readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)

@@ -15,9 +15,12 @@
 mod batch;
 mod batch_runner;
 mod contention;
+mod deferred;
 mod failure_isolation;
 pub mod flowlet;
 pub mod plan;
+mod retry_policy;
+mod shared_retries;
 mod skips;
 mod timers;
 mod windows;

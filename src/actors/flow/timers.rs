@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::batch::{Batch, BatchEnding, BatchReport, retry_pause};
-use super::batch_runner::BatchRunner;
+use super::batch::{Batch, BatchEnding, BatchReport};
+use super::batch_runner::{BatchKind, BatchRunner};
 use super::failure_isolation::input_id_in_state;
+use super::retry_policy::retry_pause;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
 use crate::apps::context::timers::FlowletTimers;
@@ -24,6 +25,8 @@ use crate::storage::txn::database::Database;
 
 const BATCH_DURATION: Duration = Duration::from_millis(100);
 const PAGE_KEYS: usize = 4096;
+/// A batch is one page, so a page is longer while the pauses of failing timers are added to each.
+const SHARING_PAGE_KEYS: usize = 8 * PAGE_KEYS;
 const PAGE_BYTES: usize = 4 << 20;
 /// How far ahead a scan looks. That also bounds a sleep, which matters because the wall clock can jump.
 const HORIZON_MS: i64 = 10_000;
@@ -79,7 +82,8 @@ impl Timers {
         if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || runner.handler.is_none() {
             return Ok(None);
         }
-        let fired = runner.run(BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
+        let fired = runner
+            .run(BatchKind::Timers, BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
         let Some((report, next)) = fired.await? else { return Ok(None) };
         if let BatchEnding::Retry { failures, .. } = report.ending {
             self.retry = Some(Instant::now() + retry_pause(failures));
@@ -93,10 +97,11 @@ impl Timers {
         let (state, key_groups, ctx) =
             (self.timers.state, owned_key_groups(self.instance, self.timers.notifiers.len()), &batch.instance.ctx);
         let (mut due, mut next, mut scanned, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
+        let page_keys = if batch.deferred.policy.shares(0) { SHARING_PAGE_KEYS } else { PAGE_KEYS };
         let range = keyed_state::by_time(state, self.next.0, &self.next.1)..keyed_state::by_time(state, next.0, b"");
         ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
             let (time_ms, key) = split_key(stored)?;
-            if time_ms > now_ms || scanned == PAGE_KEYS || bytes > PAGE_BYTES {
+            if time_ms > now_ms || scanned == page_keys || bytes > PAGE_BYTES {
                 next = (time_ms, key.to_vec());
                 return Ok(ControlFlow::Break(()));
             }
@@ -123,7 +128,9 @@ impl Timers {
             if let Err(failure) = batch.finish_call(status).await {
                 let record = Record { key: Some(&key), ..Record::default() };
                 let entry = Entry { offset: 0, time_ms: time_ms.cast_unsigned(), record };
-                if !batch.handle_failure(input_id, &InputSource::Timer, &entry, &failure)? {
+                if !batch.defer(batch.report.processed, input_id, &InputSource::Timer, &entry, &failure, true)?
+                    && !batch.handle_failure(input_id, &InputSource::Timer, &entry, &failure)?
+                {
                     return Ok((time_ms, key));
                 }
                 clear()?;

@@ -175,6 +175,18 @@ impl Instance {
         outcome
     }
 
+    /// Runs `work` in the midst of an attempt, in a transaction on the newest snapshot that is never committed. The
+    /// attempt must not commit either if a call in `work` succeeds, since that call's metrics and lineage stay.
+    pub async fn rehearse<T>(&self, work: impl Future<Output = T>) -> Result<(Txn, T)> {
+        let txn = self.ctx.with_txn(|txn| Ok(txn.sibling(self.database.store().snapshot())))?;
+        Ok(self.ctx.aside(txn, self.clock.now_ms(), work).await)
+    }
+
+    /// Whether the current attempt makes the other writers of its datasets wait.
+    pub fn has_priority(&self) -> bool {
+        self.current_attempt.has_priority.get()
+    }
+
     /// Runs `work` until it commits.
     pub async fn transact<T>(&self, mut work: impl AsyncFnMut(&Context) -> Result<T>) -> Result<T> {
         let mut attempts = if self.is_service { Attempts::of_service() } else { Attempts::default() };

@@ -64,6 +64,16 @@ impl Context {
         (self.0.txn.take().expect("only this function takes the transaction out"), value)
     }
 
+    /// [`Self::within`] in the midst of another transaction, which is current again afterwards.
+    pub(crate) async fn aside<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
+        let (outer, outer_now_ms) = (self.0.txn.take(), self.now_ms());
+        let done = self.within(txn, now_ms, work).await;
+        self.0.state.borrow_mut().forget_lookups();
+        self.0.txn.replace(outer);
+        self.0.now_ms.set(outer_now_ms);
+        done
+    }
+
     #[inline]
     pub(crate) fn with_txn<T>(&self, work: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         match &mut *self.0.txn.borrow_mut() {

@@ -80,6 +80,8 @@ struct InstanceState {
     wakeups: PendingWakeups,
     /// The meter that counts a flowlet's emitted values.
     emitted: Option<MeterSlot>,
+    /// The number, from 1, of the last call that called a service.
+    last_service_user: u64,
     warned_of_output: bool,
     warned_of_series: bool,
 }

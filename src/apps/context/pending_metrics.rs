@@ -42,6 +42,11 @@ impl PendingMetrics {
         MeterSlot(self.pending.len() - 1)
     }
 
+    /// How many calls have ended.
+    pub fn calls_ended(&self) -> u64 {
+        self.call
+    }
+
     pub fn named(&self, name: &str) -> Option<MeterSlot> {
         self.by_name.get(name).copied()
     }

@@ -38,6 +38,12 @@ impl Context {
         )))
     }
 
+    /// Whether the call that has just ended called a service.
+    pub(crate) fn last_call_used_service(&self) -> bool {
+        let state = self.0.state.borrow();
+        state.last_service_user == state.pending_metrics.calls_ended()
+    }
+
     pub(crate) fn begin_service_call(
         &self,
         service: &str,
@@ -53,7 +59,8 @@ impl Context {
         let (method, body) = body.map_or(("GET", [].as_slice()), |body| ("POST", body));
         self.check_value_size("body", body)?;
         const CALL_OVERHEAD_BYTES: usize = 1024;
-        self.operate(|txn, _| {
+        self.operate(|txn, state| {
+            state.last_service_user = state.pending_metrics.calls_ended() + 1;
             txn.charge(CALL_OVERHEAD_BYTES + path.len() + body.len());
             Ok(())
         })?;

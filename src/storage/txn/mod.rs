@@ -5,6 +5,7 @@
 //! [`Txn::into_commit`], and passes that to the store. [`engine`](super::engine) describes the steps from there.
 
 pub mod database;
+pub mod journal;
 pub mod overlay;
 
 use std::collections::BTreeSet;
@@ -62,6 +63,8 @@ struct Savepoint {
     replaced_bytes: usize,
     /// Earlier writes that were replaced since, by index.
     replaced: Vec<(usize, Write)>,
+    /// The indexes that were in `replaced` at each move of the savepoint, kept only once a journal needs them.
+    changed: Option<Vec<usize>>,
 }
 
 impl Txn {
@@ -295,6 +298,9 @@ impl Txn {
 
         (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
         savepoint.replaced_bytes = self.replaced_bytes;
+        if let Some(changed) = &mut savepoint.changed {
+            changed.extend(savepoint.replaced.iter().map(|(index, _)| *index));
+        }
         savepoint.replaced.clear();
         for (_, writer) in &mut self.appends {
             writer.set_savepoint();

@@ -15,7 +15,7 @@ use std::time::Duration;
 use self::upstream::{InputActivity, Upstream};
 use self::window_batch::WindowBatch;
 use super::batch::{BatchEnding, BatchReport, InputReader};
-use super::batch_runner::BatchRunner;
+use super::batch_runner::{BatchKind, BatchRunner};
 use super::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
@@ -94,7 +94,7 @@ impl Windows {
     ) -> Result<Option<(BatchReport, usize)>> {
         let (checkpoints_changed, mut retry_steps) = (self.database.watch(&keys::all_checkpoints()), None);
         let watermark_ms = slowest_watermark_ms(runner);
-        let batch = runner.run(duration, async |batch, checkpoint| {
+        let batch = runner.run(BatchKind::Inputs, duration, async |batch, checkpoint| {
             let has_several = checkpoint.key_group_progress.len() > 1;
             let (progress, ahead) = checkpoint
                 .key_group_progress
@@ -161,7 +161,8 @@ impl Windows {
         }
         let waits_for = self.move_watermark(&mut txn, window_batch.progress, ctx.now_ms())?;
         window_batch.close_due().await?;
-        window_batch.store_open_windows().map(|()| (readers_used, waits_for))
+        window_batch.store_open_windows()?;
+        window_batch.settle_deferred().await.map(|()| (readers_used, waits_for))
     }
 
     fn move_watermark(

@@ -2,7 +2,8 @@
 //! passed. Each input and each closing is one step.
 //!
 //! A call that fails may leave an accumulator half changed, which no savepoint covers. So the batch is abandoned and
-//! run again up to that step, and a failure is handled only when it is the first step of its batch.
+//! run again up to that step, and a failure is handled only when it is the first step of its batch. A call that has
+//! touched no accumulator in memory needs none of this, and its retries may be shared (`shared_retries.rs`).
 
 use std::ops::{ControlFlow, Range};
 use std::time::Duration;
@@ -12,6 +13,8 @@ use serde_json::value::RawValue;
 
 use crate::actors::flow::batch::{Batch, BatchEnding, InputReader, with_original};
 use crate::actors::flow::failure_isolation::{InputId, input_id_in_state};
+use crate::actors::flow::shared_retries;
+use crate::apps::context::Context;
 use crate::apps::context::calls::CallStatus;
 use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
 use crate::apps::failure::{self, Failure, catch_panic};
@@ -61,6 +64,13 @@ struct DeadLetterBody<'a> {
     end: EventMs,
     #[serde(borrow)]
     accumulator: &'a RawValue,
+}
+
+/// Closes a window from the record of its dead letter.
+fn close_dead_letter(open_windows: &mut dyn OpenWindows, dead_letter: &Entry<'_>, ctx: &Context) -> failure::Result {
+    let key = String::from_utf8_lossy(dead_letter.record.key.unwrap_or_default());
+    let DeadLetterBody { start, end, accumulator } = serde_json::from_slice(dead_letter.record.body)?;
+    open_windows.close_from_json(&key, start..end, accumulator.get().as_bytes(), ctx)
 }
 
 impl<'a, 'b> WindowBatch<'a, 'b> {
@@ -209,10 +219,15 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                     self.batch.report.late += u64::from(matches!(outcome, InputOutcome::Late(_)))
                 }
                 CallStatus::Done(Err(failure)) => {
-                    if outcome != InputOutcome::Unread || failure.needs_rebuild() {
+                    let is_harmless = outcome == InputOutcome::Unread && !failure.needs_rebuild();
+                    if !is_harmless {
                         self.isolate(&failure)?;
                     }
-                    if !self.handle_failure(input_id, source, original, &failure, is_own)? {
+                    // A retry takes its bound on the event time from `original`, whose append time may be an older one.
+                    let is_deferred = is_harmless
+                        && original.time_ms == entry.time_ms
+                        && self.batch.defer(self.steps, input_id, source, original, &failure, is_own)?;
+                    if !is_deferred && !self.handle_failure(input_id, source, original, &failure, is_own)? {
                         return Ok(None);
                     }
                 }
@@ -261,10 +276,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
             InputSource::Timer => {
                 self.batch.enter_call(input_id, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?
             }
-            InputSource::Window => self.enter_call(input_id, |open_windows, scope| {
-                let DeadLetterBody { start, end, accumulator } = serde_json::from_slice(dead_letter.record.body)?;
-                open_windows.close_from_json(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
-            })?,
+            InputSource::Window => self
+                .enter_call(input_id, |open_windows, scope| close_dead_letter(open_windows, dead_letter, scope.ctx))?,
             _ => return self.add_input(wiring, dead_letter).map(|time_ms| time_ms.is_some()),
         };
         let Err(failure) = self.batch.finish_call(status).await else { return Ok(true) };
@@ -339,15 +352,23 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
     /// Closes a window from the store. Returns false if the batch must stop before it.
     async fn close_stored(&mut self, input_id: InputId, key: &[u8], span: Range<EventMs>, json: &[u8]) -> Result<bool> {
         let name = String::from_utf8_lossy(key);
+        let is_only_stored = self.open_windows.first_end().is_none_or(|first_ms| first_ms > span.end);
         let status = self
             .enter_call(input_id, |open_windows, scope| open_windows.close_stored(&name, span.clone(), json, scope))?;
         if let Err(failure) = self.batch.finish_call(status).await {
-            self.isolate(&failure)?;
             let Range { start, end } = span;
             let body = [format!(r#"{{"start":{start},"end":{end},"accumulator":"#).as_bytes(), json, b"}"].concat();
             let record = Record { key: Some(key), headers: &[], body: &body };
             let dead_letter = Entry { offset: 0, time_ms: end.max(0).cast_unsigned(), record };
-            if !self.batch.handle_failure(input_id, &InputSource::Window, &dead_letter, &failure)? {
+            let (source, is_harmless) = (&InputSource::Window, is_only_stored && !failure.needs_rebuild());
+            if !is_harmless {
+                self.isolate(&failure)?;
+            }
+            let is_deferred =
+                is_harmless && self.batch.defer(self.steps, input_id, source, &dead_letter, &failure, true)?;
+            if !is_deferred && !self.batch.handle_failure(input_id, source, &dead_letter, &failure)? {
+                // The window stays, but the call has taken it off its key's list of sessions in memory.
+                self.isolate(&failure)?;
                 return Ok(false);
             }
             self.in_scope(|open_windows, scope| open_windows.delete_stored(&name, end, scope))
@@ -355,6 +376,30 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         }
         self.steps += 1;
         Ok(true)
+    }
+
+    /// Retries the inputs that had no valid key or time, and the stored windows that failed to close.
+    pub async fn settle_deferred(&mut self) -> Result<()> {
+        if self.batch.deferred.inputs.is_empty() {
+            return Ok(());
+        }
+        let (shape, state) = (self.spec.shape, self.batch.plan.wiring.windows);
+        // With no key groups an input is only parsed, and reaches no accumulator.
+        let progress = &KeyGroupProgress { key_groups: 0, ..self.progress.clone() };
+        let (open_windows, ahead_ms) = (&mut *self.open_windows, self.ahead_ms);
+        let settled = shared_retries::settle(self.batch, |batch, deferred| {
+            let entry = &deferred.entry.as_entry();
+            batch.enter_call(deferred.id, |_, ctx| match &deferred.source {
+                InputSource::Window => close_dead_letter(open_windows, entry, ctx),
+                source => {
+                    let (input, scope) =
+                        (Input { entry, is_event: source.has_events() }, WindowScope { ctx, shape, state, progress });
+                    let latest_ms = (entry.time_ms + ahead_ms).cast_signed();
+                    open_windows.add_input(&input, latest_ms, &scope, &mut InputOutcome::Unread)
+                }
+            })
+        });
+        Box::pin(settled).await
     }
 
     fn in_scope<T>(

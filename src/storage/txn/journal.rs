@@ -1,0 +1,64 @@
+//! Records a transaction's writes in steps, so that another transaction can be brought to the state after any step.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Txn;
+use crate::storage::engine::store::{Key, Snapshot, Write};
+use crate::storage::records::datasets::DatasetId;
+use crate::storage::records::keys::dataset_of;
+
+/// The writes of one transaction. A key appears once for each step that changed it. Appends are left out, since no
+/// transaction reads its own.
+#[derive(Default)]
+pub struct WriteJournal {
+    writes: Vec<(Key, Write)>,
+    /// How many keys the transaction had written at the end of the last step.
+    keys: usize,
+}
+
+impl WriteJournal {
+    /// Ends a step, and returns its place in the journal. This moves the savepoint, so no rollback undoes a step.
+    pub fn end_step(&mut self, txn: &mut Txn) -> Range<usize> {
+        txn.set_savepoint();
+        let mut changed = txn.savepoint.changed.replace(Vec::new()).unwrap_or_default();
+        changed.retain(|index| *index < self.keys);
+        changed.sort_unstable();
+        changed.dedup();
+        let start = self.writes.len();
+        let written = changed.into_iter().chain(self.keys..txn.writes.len()).filter_map(|at| txn.writes.get_index(at));
+        self.writes.extend(written.map(|(key, write)| (key.clone(), write.clone())));
+        self.keys = txn.writes.len();
+        start..self.writes.len()
+    }
+
+    /// Applies a step to a transaction that has had all the steps before it.
+    pub fn apply(&self, step: Range<usize>, txn: &mut Txn) {
+        self.writes[step].iter().for_each(|(key, write)| txn.write(key, write.clone()));
+    }
+}
+
+impl Txn {
+    /// An empty transaction on another snapshot, in which a call fails for the same reasons as in this one.
+    pub fn sibling(&self, snapshot: Arc<dyn Snapshot>) -> Self {
+        Self::new(snapshot, self.checks_deltas)
+    }
+
+    pub fn has_reads(&self) -> bool {
+        !self.reads.is_empty() || !self.ranges.is_empty()
+    }
+
+    pub fn has_appends(&self) -> bool {
+        self.appends.iter().any(|(_, writer)| writer.count() > 0)
+    }
+
+    pub fn datasets_read(&self) -> BTreeSet<DatasetId> {
+        let scanned = self.ranges.iter().filter_map(|range| dataset_of(&range.start));
+        self.reads.keys().filter_map(|key| dataset_of(key)).chain(scanned).collect()
+    }
+
+    pub fn writes_to(&self, dataset: DatasetId) -> bool {
+        self.writes.keys().any(|key| dataset_of(key) == Some(dataset))
+    }
+}
