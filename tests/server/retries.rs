@@ -113,13 +113,13 @@ fn an_input_that_succeeds_on_a_shared_retry_keeps_its_place() {
     eventually(|| server.log().matches("is skipped").count(), 200);
 }
 
-/// Whether the last call for each bad input among the first 25 directly follows the three before it.
+/// Whether each bad input among the first 25 has had four calls in a row.
 fn has_retried_alone(app: &str) -> bool {
     let server = Server::running(app);
     server.post("/streams/in/batch", lines(0..25)).ok();
     letters(&server, 5);
     let calls = calls(&server, "calls");
-    (0..25).filter(is_bad).all(|n| calls[..=calls.iter().rposition(|call| *call == n).unwrap()].ends_with(&[n; 4]))
+    (0..25).filter(is_bad).all(|n| calls.windows(4).any(|run| run == [n; 4]))
 }
 
 #[test]

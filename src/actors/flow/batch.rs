@@ -22,7 +22,6 @@ use crate::model::clock::{Deadline, TimeMs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Entry, Offset};
 use crate::model::input_ranges::InputRange;
-use crate::model::log_line::Level;
 use crate::model::names::Namespace;
 use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
@@ -110,6 +109,8 @@ pub struct Batch<'a> {
     pub deadline: Deadline,
     pub report: BatchReport,
     pub deferred: DeferredInputs,
+    /// The errors to log just before the commit, so that a batch that is discarded logs none.
+    pub log_lines: Vec<String>,
 }
 
 impl Batch<'_> {
@@ -348,6 +349,14 @@ impl Batch<'_> {
         Ok(self.plan.spec.on_failure != OnFailure::Stop)
     }
 
+    fn log_later(&mut self, line: String) -> Result<()> {
+        self.instance.ctx.with_txn(|txn| {
+            txn.charge(line.len());
+            self.log_lines.push(line);
+            Ok(())
+        })
+    }
+
     /// Applies the flowlet's `onFailure` to an input, before which the batch had processed `processed`.
     pub fn give_up(
         &mut self,
@@ -366,11 +375,11 @@ impl Batch<'_> {
         match self.plan.spec.on_failure {
             OnFailure::Stop => self.report.ending = BatchEnding::Halt(format!("{what} failed: {failure}")),
             OnFailure::Skip => {
-                self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
+                self.log_later(format!("{what} is skipped: {failure}"))?;
                 self.report.skips.add(processed, failure);
             }
             OnFailure::DeadLetter => {
-                self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
+                self.log_later(format!("{what} is now a dead letter: {failure}"))?;
                 self.instance.ctx.with_txn(|txn| {
                     dead_letters::add(txn, &self.plan.wiring, source, input, failures, failure.to_string());
                     Ok(())

@@ -16,6 +16,7 @@ use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
 use crate::model::clock::Deadline;
 use crate::model::error::Result;
+use crate::model::log_line::Level;
 use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::records::checkpoints::Checkpoint;
 use crate::storage::txn::database::Attempts;
@@ -59,6 +60,7 @@ impl BatchRunner {
                 deadline,
                 report: BatchReport::default(),
                 deferred: DeferredInputs { policy: *policy, ..DeferredInputs::default() },
+                log_lines: Vec::new(),
             };
             let mut value = work(&mut batch, &mut advanced.checkpoint).await;
             if value.is_ok() && !batch.deferred.inputs.is_empty() {
@@ -66,6 +68,7 @@ impl BatchRunner {
             }
             deferred = batch.deferred;
             let value = value?;
+            batch.log_lines.iter().for_each(|line| instance.report(Level::Error, line));
             batch.report.busy = began.elapsed().saturating_sub(batch.report.paused);
             ctx.with_txn(|txn| {
                 checkpoint.fence(txn);
