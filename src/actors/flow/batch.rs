@@ -88,8 +88,7 @@ pub struct BatchReport {
     pub origin_ms: Option<TimeMs>,
     /// Time spent on the inputs, without the commit.
     pub busy: Duration,
-    /// Time spent on the retries of deferred inputs, and the part of it that was pauses.
-    pub retrying: Duration,
+    /// Time spent in shared pauses, which is no part of `busy`.
     pub paused: Duration,
 }
 
@@ -443,7 +442,7 @@ impl BatchSizer {
     /// `elapsed` covers the batch and its commit.
     pub fn after_commit(&mut self, report: &BatchReport, elapsed: Duration) {
         if report.ending == BatchEnding::Full {
-            let is_slow = elapsed > self.duration + report.retrying + Self::COMMIT_MAX;
+            let is_slow = elapsed > self.duration.max(report.busy) + Self::COMMIT_MAX;
             self.duration =
                 self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
             self.claim = report.processed.max(1);

@@ -294,7 +294,7 @@ impl Flowlet {
             self.count_conflict(began);
             return Ok(BatchEnding::Full);
         };
-        sizer.after_commit(&report, began.elapsed());
+        sizer.after_commit(&report, began.elapsed().saturating_sub(report.paused));
         readers.rotate_left(readers_used);
         self.turns.committed(report.busy);
         self.record_metrics(&report);

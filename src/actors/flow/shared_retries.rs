@@ -42,7 +42,7 @@ pub async fn settle<'a>(
     batch: &mut Batch<'a>,
     mut retry: impl FnMut(&mut Batch<'a>, &DeferredInput) -> Result<CallStatus<()>>,
 ) -> Result<()> {
-    let (began, instance, retries) = (Instant::now(), batch.instance, batch.plan.spec.retries);
+    let (instance, retries) = (batch.instance, batch.plan.spec.retries);
     let (mut inputs, journal) =
         (std::mem::take(&mut batch.deferred.inputs), std::mem::take(&mut batch.deferred.journal));
     batch.deferred.has_shared = true;
@@ -65,7 +65,6 @@ pub async fn settle<'a>(
         batch.report.errors += retries + 1;
         batch.give_up(input.processed, &input.source, &input.entry.as_entry(), retries + 1, &input.failure)?;
     }
-    batch.report.retrying += began.elapsed();
     Ok(())
 }
 
