@@ -30,6 +30,10 @@ impl WriteJournal {
         let written = changed.into_iter().chain(self.keys..txn.writes.len()).filter_map(|at| txn.writes.get_index(at));
         self.writes.extend(written.map(|(key, write)| (key.clone(), write.clone())));
         self.keys = txn.writes.len();
+        // The journal keeps values alive that the transaction goes on to replace.
+        let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
+        let entry_bytes = |(key, write): &(Key, Write)| size_of::<(Key, Write)>() + key.len() + value_bytes(write);
+        txn.charge(self.writes[start..].iter().map(entry_bytes).sum());
         start..self.writes.len()
     }
 
