@@ -6,6 +6,8 @@
 //! commit, so they wait until it is done. While a transaction with priority waits for a service, services bypass all
 //! priority locks, or the two would wait for each other.
 //!
+//! Every transaction takes its locks in the order of their ids, so no two wait for each other.
+//!
 //! The locks only help progress; correctness rests on the store's checks alone.
 
 use std::collections::{BTreeSet, HashMap};
@@ -148,7 +150,6 @@ impl Database {
     pub async fn begin(&self, attempts: &Attempts) -> (Txn, PriorityGuard) {
         let mut locks = Vec::new();
         if attempts.has_priority() {
-            // Transactions with priority take their locks in the order of the ids, so no two wait for each other.
             for dataset in &attempts.datasets {
                 locks.extend(self.acquire_priority_lock(*dataset, attempts, RwLock::write_owned).await);
             }
@@ -221,6 +222,7 @@ impl Database {
     }
 }
 
+/// The ids of the keys' priority locks, in the order in which locks are taken, which is not the order of the keys.
 fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
     let mut datasets = Vec::new();
     // Instances may contend for one timer as for a cell, so a flowlet's state has a lock too. No dataset has its id.
@@ -231,5 +233,43 @@ fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId>
             datasets.push(dataset);
         }
     }
+    datasets.sort_unstable();
+    datasets.dedup();
     datasets
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::model::clock::Clock;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::records::checkpoints::StateId;
+    use crate::storage::records::keys;
+
+    #[tokio::test]
+    async fn a_writer_and_a_transaction_with_priority_never_wait_for_each_other() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+        let database = Database::new(store, Histogram::noop());
+        for (dataset, state) in [(1, 2), (2, 1)] {
+            let datasets = [DatasetId(1), DatasetId(2)].into();
+            let loser = Attempts { conflicts: CONFLICTS_BEFORE_PRIORITY, datasets, ..Attempts::default() };
+            // An earlier commit holds the first lock, so both of the others queue up for it.
+            let earlier = database.priority_lock(DatasetId(1)).read_owned().await;
+            let mut with_priority = pin!(database.begin(&loser));
+            let mut writer = pin!(database.transact(|txn| {
+                txn.put(&keys::cells(DatasetId(dataset)), "".into());
+                txn.put(&keys::state(StateId(state)), "".into());
+                Ok(())
+            }));
+            assert!(with_priority.as_mut().now_or_never().is_none() && writer.as_mut().now_or_never().is_none());
+            drop(earlier);
+            assert!(with_priority.now_or_never().is_some(), "the writer holds the second lock and waits for the first");
+            writer.await.unwrap();
+        }
+    }
 }
