@@ -24,6 +24,20 @@ use crate::model::schema::Schema;
 const PAGE_CELLS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
 
+/// The number of cells in the next page of a scan. A scan with a small limit begins with a small page, and its pages
+/// grow, since rows may be wide and cells may have expired.
+#[derive(Clone, Copy)]
+pub(super) struct PageSize(usize);
+
+impl PageSize {
+    const FULL: Self = Self(PAGE_CELLS);
+
+    /// A scan knows that its last row is whole only when it sees one more cell.
+    pub(super) fn for_limit(limit: Option<usize>) -> Self {
+        limit.map_or(Self::FULL, |limit| Self(limit.saturating_add(1).min(PAGE_CELLS)))
+    }
+}
+
 /// Is called with the row, column and value of each cell, until it returns false.
 pub type CellVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8], &[u8]) -> bool;
 
@@ -126,9 +140,14 @@ impl RawAccess<'_> {
 
     /// Returns the first entries of the range, and moves the range's start past them.
     pub(super) fn take_page(&mut self, range: &mut KeyRange) -> Result<Columns> {
+        self.take_growing_page(range, &mut PageSize::for_limit(None))
+    }
+
+    /// [`Self::take_page`] with a page of this size, which then grows.
+    pub(super) fn take_growing_page(&mut self, range: &mut KeyRange, size: &mut PageSize) -> Result<Columns> {
         let (mut page, mut bytes, mut next) = (Columns::new(), 0, range.end.clone());
         self.scan(range.clone(), &mut |key, value| {
-            if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
+            if page.len() == size.0 || bytes >= PAGE_BYTES {
                 next = key.to_vec();
                 return Ok(ControlFlow::Break(()));
             }
@@ -136,7 +155,7 @@ impl RawAccess<'_> {
             page.push((key.to_vec(), value.to_vec()));
             Ok(ControlFlow::Continue(()))
         })?;
-        range.start = next;
+        (range.start, size.0) = (next, PAGE_CELLS.min(4 * size.0));
         Ok(page)
     }
 
@@ -279,10 +298,14 @@ impl DatasetAccess<'_> {
     }
 
     fn visit(&mut self, scan: &Scan, range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
-        scan.check_bounds().and_then(|()| self.visit_range(range, visit))
+        scan.check_bounds().and_then(|()| self.visit_pages(range, PageSize::for_limit(scan.limit), visit))
     }
 
-    pub fn visit_range(&mut self, mut range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
+    pub fn visit_range(&mut self, range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
+        self.visit_pages(range, PageSize::FULL, visit)
+    }
+
+    fn visit_pages(&mut self, mut range: KeyRange, mut size: PageSize, visit: CellVisitor<'_>) -> Result<()> {
         let mut show = |key: &[u8], value: &[u8]| {
             let (row, column) = split_key(key);
             if visit(&row, column, value) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -291,7 +314,7 @@ impl DatasetAccess<'_> {
             return self.raw().scan(range, &mut |key, value| Ok(show(key, value)));
         }
         while !range.is_empty() {
-            let page = self.raw().take_page(&mut range)?;
+            let page = self.raw().take_growing_page(&mut range, &mut size)?;
             let Some(((first, _), (last, _))) = page.first().zip(page.last()) else { break };
             // One scan reads the page's stamps. Unlike a point read of each, it does not keep them in the transaction's
             // memory.
@@ -332,8 +355,9 @@ impl DatasetAccess<'_> {
         }
         rows.check_bounds()?;
         let (mut range, mut goes_on) = (rows.over_index(self.dataset.record.id, column, value), true);
+        let mut size = PageSize::for_limit(rows.limit);
         while !range.is_empty() {
-            for (entry, _) in self.raw().take_page(&mut range)? {
+            for (entry, _) in self.raw().take_growing_page(&mut range, &mut size)? {
                 // An entry is only a hint: it holds a hash, and outlives a cell that expired or that a job replaced.
                 let row = cells::indexed_row(&entry);
                 if self.get(row, column)?.as_deref() == Some(value) {

@@ -15,6 +15,8 @@ use crate::storage::records::datasets::StagedWrites;
 use crate::storage::records::keys::{self, CELLS_PREFIX_BYTES};
 use crate::storage::txn::{Txn, overlay};
 
+/// Most scans stop early, so their pages grow from the first of these sizes to the second.
+const FIRST_PAGE_CELLS: usize = 16;
 const PAGE_CELLS: usize = 1024;
 const PAGE_BYTES: usize = 1 << 20;
 
@@ -94,11 +96,11 @@ pub fn get(reader: &mut impl Reader, staged: StagedWrites, cell: &[u8]) -> Resul
 }
 
 /// The first staged writes in a range of cells, and the end of the part of the range that they cover.
-fn page(reader: &mut impl Reader, staged: StagedWrites, cells: &KeyRange) -> Result<(Page, Vec<u8>)> {
+fn page(reader: &mut impl Reader, staged: StagedWrites, cells: &KeyRange, cells_max: usize) -> Result<(Page, Vec<u8>)> {
     let (mut page, mut bytes, mut end) = (Vec::new(), 0, cells.end.clone());
     reader.scan(key(staged, &cells.start)..key(staged, &cells.end), &mut |key, write| {
         let cell = with_prefix(&cells.start[..CELLS_PREFIX_BYTES], key);
-        if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
+        if page.len() == cells_max || bytes >= PAGE_BYTES {
             end = cell;
             return Ok(ControlFlow::Break(()));
         }
@@ -111,8 +113,10 @@ fn page(reader: &mut impl Reader, staged: StagedWrites, cells: &KeyRange) -> Res
 }
 
 pub fn scan(reader: &mut impl Reader, staged: StagedWrites, mut cells: KeyRange, visit: Visitor<'_>) -> Result<()> {
+    let mut cells_max = FIRST_PAGE_CELLS;
     while !cells.is_empty() {
-        let (page, end) = page(reader, staged, &cells)?;
+        let (page, end) = page(reader, staged, &cells, cells_max)?;
+        cells_max = PAGE_CELLS.min(4 * cells_max);
         let covered = std::mem::replace(&mut cells.start, end.clone())..end;
         let writes = page.iter().map(|(cell, write)| (cell.as_slice(), write));
         if overlay::merge(
@@ -146,7 +150,7 @@ pub fn fold_cell(txn: &mut Txn, staged: StagedWrites, cell: &[u8]) -> Result<()>
 
 /// Folds the first writes in a range of cells, and returns what is left of the range.
 pub fn fold_some(txn: &mut Txn, staged: StagedWrites, cells: &KeyRange) -> Result<KeyRange> {
-    let (page, end) = page(txn, staged, cells)?;
+    let (page, end) = page(txn, staged, cells, PAGE_CELLS)?;
     page.iter().try_for_each(|(cell, write)| fold_write(txn, staged, cell, write))?;
     Ok(end..cells.end.clone())
 }

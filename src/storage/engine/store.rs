@@ -2,7 +2,7 @@
 //! only what is durable, and a commit succeeds only once it is durable.
 
 use std::any::Any;
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,11 +13,10 @@ use tokio::sync::watch;
 
 use super::chunk::{Block, Chunk};
 pub use super::key::Key;
+pub use super::ranges::{KeyRange, SortedRanges};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::Offset;
-
-pub type KeyRange = Range<Vec<u8>>;
 
 /// A callback that a scan calls with each key and value in key order, until the callback breaks or fails.
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>;
@@ -193,7 +192,7 @@ pub struct ReadSet {
     pub snapshot: Arc<dyn Snapshot>,
     /// The keys that were read, sorted.
     pub keys: Vec<Key>,
-    pub ranges: Vec<KeyRange>,
+    pub ranges: SortedRanges,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

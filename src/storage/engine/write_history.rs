@@ -6,26 +6,44 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::store::{Key, KeyRange};
+use super::store::{Key, KeyRange, SortedRanges};
 
-/// Everything written after some snapshot: the next commit's sorted keys, and the history that follows them.
+/// Everything written after some snapshot: the next commit, and the history that follows it.
 #[derive(Default)]
-pub struct WriteHistory(OnceLock<(Vec<Key>, Arc<WriteHistory>)>);
+pub struct WriteHistory(OnceLock<(Written, Arc<WriteHistory>)>);
+
+/// The keys that one commit wrote, in two sorted lists.
+struct Written {
+    /// The keys that may be live after the commit.
+    put: Vec<Key>,
+    deleted: Vec<Key>,
+}
 
 impl WriteHistory {
     /// Records a commit at the end of the list and returns the new end.
     pub fn extend(&self, sorted_keys: Vec<Key>) -> Arc<Self> {
-        debug_assert!(sorted_keys.is_sorted(), "conflicts are found by binary search");
-        debug_assert!(self.0.get().is_none(), "only the end of the history may be extended");
-        self.0.get_or_init(|| (sorted_keys, Arc::default())).1.clone()
+        self.extend_apart(sorted_keys, Vec::new())
     }
 
-    /// Whether a commit in this history wrote one of the keys, or a key within one of the ranges.
-    pub fn touches(&self, sorted_keys: &[Key], ranges: &[KeyRange]) -> bool {
+    /// [`Self::extend`] with the deleted keys apart, so that [`Self::first_puts`] leaves them out.
+    pub fn extend_apart(&self, put: Vec<Key>, deleted: Vec<Key>) -> Arc<Self> {
+        debug_assert!(put.is_sorted() && deleted.is_sorted(), "conflicts are found by binary search");
+        debug_assert!(self.0.get().is_none(), "only the end of the history may be extended");
+        self.0.get_or_init(|| (Written { put, deleted }, Arc::default())).1.clone()
+    }
+
+    /// The sorted keys that the first commit may have brought to life, and the history after that commit.
+    pub fn first_puts(&self) -> Option<(&[Key], &Arc<Self>)> {
+        self.0.get().map(|(written, rest)| (written.put.as_slice(), rest))
+    }
+
+    /// Whether a commit in this history wrote one of the keys, or a key within one of the ranges. For each commit, the
+    /// number of searches follows the smaller of what it wrote and what was read.
+    pub fn touches(&self, sorted_keys: &[Key], ranges: &SortedRanges) -> bool {
         let commits = std::iter::successors(self.0.get(), |(_, next)| next.0.get());
-        commits
-            .map(|(written, _)| written)
-            .any(|written| intersect(written, sorted_keys) || ranges.iter().any(|range| reaches_into(written, range)))
+        commits.flat_map(|(written, _)| [&written.put, &written.deleted]).any(|written| {
+            intersect(written, sorted_keys) || reaches_into(written, ranges, |key, bound| **key < *bound)
+        })
     }
 }
 
@@ -40,9 +58,18 @@ fn intersect<'a>(mut these: &'a [Key], mut those: &'a [Key]) -> bool {
     false
 }
 
-fn reaches_into(written: &[Key], range: &KeyRange) -> bool {
-    let first = written.partition_point(|key| **key < *range.start);
-    written.get(first).is_some_and(|key| **key < *range.end)
+/// Gallops as [`intersect`] does. Each round passes at least one key and one range. `is_before` compares a key with a
+/// bound, and is a parameter so that a test can count the comparisons.
+fn reaches_into(mut keys: &[Key], mut ranges: &[KeyRange], is_before: impl Fn(&Key, &[u8]) -> bool) -> bool {
+    while let Some(key) = keys.first() {
+        ranges = &ranges[ranges.partition_point(|range| !is_before(key, &range.end))..];
+        let Some(range) = ranges.first() else { break };
+        keys = &keys[keys.partition_point(|key| is_before(key, &range.start))..];
+        if keys.first().is_some_and(|key| is_before(key, &range.end)) {
+            return true;
+        }
+    }
+    false
 }
 
 impl Drop for WriteHistory {
@@ -51,6 +78,49 @@ impl Drop for WriteHistory {
         let mut rest = self.0.take();
         while let Some((_, next)) = rest {
             rest = Arc::into_inner(next).and_then(|mut next| next.0.take());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    fn key(number: u16) -> Key {
+        number.to_be_bytes().as_slice().into()
+    }
+
+    #[test]
+    fn merged_ranges_conflict_exactly_when_one_of_the_ranges_does() {
+        for seed in 0..3000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let [put, deleted]: [Vec<_>; 2] =
+                [(); 2].map(|()| (0..40).filter(|_| random.u8(..25) == 0).map(key).collect());
+            let ranges: Vec<_> = (0..random.usize(..8))
+                .map(|_| (random.u16(1..40), random.u16(..8)))
+                .map(|(start, length)| key(start).to_vec()..key(start + length - 1).to_vec())
+                .collect();
+            let expected = put.iter().chain(&deleted).any(|key| ranges.iter().any(|it| it.contains(&key.to_vec())));
+            let history = WriteHistory::default();
+            history.extend_apart(put, deleted);
+            assert_eq!(history.touches(&[], &ranges.into_iter().collect()), expected, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn checking_ranges_follows_the_smaller_side() {
+        for (key_step, range_step) in [(2, 10_000), (10_000, 2)] {
+            let keys: Vec<_> = (1..20_000).step_by(key_step).map(key).collect();
+            let ranges: SortedRanges =
+                (0..20_000).step_by(range_step).map(|start| key(start).to_vec()..key(start + 1).to_vec()).collect();
+            let comparisons = Cell::new(0);
+            assert!(!reaches_into(&keys, &ranges, |key, bound| {
+                comparisons.set(comparisons.get() + 1);
+                **key < *bound
+            }));
+            assert!(comparisons.get() < 100, "{} comparisons", comparisons.get());
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::staged_writes::{self, Reader};
 use crate::storage::engine::chunk::{Block, Chunk};
 use crate::storage::engine::store::{
-    Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, Visitor, Write,
+    Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, SortedRanges, Visitor, Write,
 };
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId, StagingOwner};
 use crate::storage::records::keys;
@@ -224,7 +224,7 @@ impl Staging {
             staged_over(&range.start)
                 .map(|staged| staged_writes::key(*staged, &range.start)..staged_writes::key(*staged, &range.end))
         };
-        let ranges: Vec<_> = reads.ranges.iter().filter_map(staged_range).collect();
+        let ranges: SortedRanges = reads.ranges.iter().filter_map(staged_range).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
         (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.basis.clone(), keys, ranges })
     }

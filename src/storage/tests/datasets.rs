@@ -12,7 +12,7 @@ use crate::storage::engine::store::Write;
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId};
 use crate::storage::txn::Txn;
 
-fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<StagedWrites>) -> Dataset {
+pub fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<StagedWrites>) -> Dataset {
     let spec =
         DatasetSpec::new(kind, properties.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect())
             .unwrap();
@@ -25,7 +25,7 @@ fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Optio
     .unwrap()
 }
 
-async fn change<T>(
+pub async fn change<T>(
     rig: &Rig,
     dataset: &Dataset,
     now_ms: u64,

@@ -7,6 +7,7 @@ mod kiji;
 mod postgres;
 mod registry;
 mod revocation;
+mod scans;
 #[path = "../../../tests/server/schema.rs"]
 mod schema;
 mod series;

@@ -7,9 +7,9 @@
 pub mod database;
 pub mod journal;
 pub mod overlay;
+mod scan_index;
 
-use std::collections::BTreeSet;
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -18,6 +18,7 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::scan_index::ScanIndex;
 use super::engine::chunk::{Block, BlockWriter};
 use super::engine::store::{
     Commit, Key, KeyRange, LogId, LogOp, Producer, ReadSet, Rejection, Snapshot, Visitor, Write,
@@ -37,8 +38,8 @@ pub struct Txn {
     reads: IndexMap<Key, Option<Bytes>, RandomState>,
     ranges: Vec<KeyRange>,
     writes: IndexMap<Key, Write, RandomState>,
-    /// The keys of `writes` in order, kept only once something scans.
-    sorted: Option<BTreeSet<Key>>,
+    /// Kept only once something scans.
+    scan_index: Option<ScanIndex>,
     appends: Vec<(LogId, BlockWriter)>,
     log_ops: Vec<(LogId, LogOp)>,
     fences: Vec<(Key, Bytes)>,
@@ -74,7 +75,7 @@ impl Txn {
             reads: IndexMap::default(),
             ranges: Vec::new(),
             writes: IndexMap::default(),
-            sorted: None,
+            scan_index: None,
             appends: Vec::new(),
             log_ops: Vec::new(),
             fences: Vec::new(),
@@ -173,12 +174,10 @@ impl Txn {
         if range.is_empty() {
             return Ok(());
         }
-        let sorted = self.sorted.get_or_insert_with(|| self.writes.keys().cloned().collect());
-        let bounds = (Bound::Included(range.start.as_slice()), Bound::Excluded(range.end.as_slice()));
-        let own = sorted.range::<[u8], _>(bounds).map(|key| (&**key, &self.writes[key]));
+        let index = self.scan_index.get_or_insert_with(|| ScanIndex::new(&self.writes));
         let resolve =
             |key: &[u8], write: &Write, stored: Option<&[u8]>| written_value(key, write, stored, &mut self.doom);
-        let result = overlay::merge(|visit| self.snapshot.scan(&range, visit), own, resolve, visit);
+        let result = index.scan(&*self.snapshot, &self.writes, &range, resolve, visit);
         // A scan that stopped early depends only on the keys up to the last one it saw.
         let read = match &result {
             Ok(Some(last)) => range.start..[last.as_slice(), &[0]].concat(),
@@ -190,6 +189,9 @@ impl Txn {
     }
 
     fn replace(&mut self, index: usize, write: Write) {
+        if let Some(scan_index) = &mut self.scan_index {
+            scan_index.record(&self.writes.keys()[index], &write);
+        }
         let old = std::mem::replace(&mut self.writes[index], write);
         if let Write::Put(value) = &old {
             self.replaced_bytes += value.len();
@@ -202,8 +204,8 @@ impl Txn {
     fn insert(&mut self, key: &[u8], write: Write) {
         self.charge(key.len());
         let key = Key::from(key);
-        if let Some(sorted) = &mut self.sorted {
-            sorted.insert(key.clone());
+        if let Some(scan_index) = &mut self.scan_index {
+            scan_index.record(&key, &write);
         }
         self.writes.insert(key, write);
     }
@@ -310,11 +312,14 @@ impl Txn {
     /// Returns to the savepoint. Reads since then are still checked, since a failure may follow from them.
     pub fn rollback_to_savepoint(&mut self) {
         for (index, write) in self.savepoint.replaced.drain(..).rev() {
+            if let Some(scan_index) = &mut self.scan_index {
+                scan_index.restore(&self.writes.keys()[index], Some(&write));
+            }
             self.writes[index] = write;
         }
         for (key, _) in self.writes.drain(self.savepoint.writes..) {
-            if let Some(sorted) = &mut self.sorted {
-                sorted.remove(&key);
+            if let Some(scan_index) = &mut self.scan_index {
+                scan_index.restore(&key, None);
             }
         }
 
@@ -332,7 +337,7 @@ impl Txn {
             return Err(rejection);
         }
         debug_assert!(
-            self.sorted.as_ref().is_none_or(|sorted| sorted.len() == self.writes.len()),
+            self.scan_index.as_ref().is_none_or(|index| index.agrees_with(&self.writes)),
             "scans must have seen exactly the buffered writes"
         );
         let mut logs = self.log_ops;
@@ -346,7 +351,7 @@ impl Txn {
         writes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         let mut keys: Vec<_> = self.reads.into_keys().collect();
         keys.sort_unstable();
-        let reads = ReadSet { snapshot: self.snapshot, keys, ranges: self.ranges };
+        let reads = ReadSet { snapshot: self.snapshot, keys, ranges: self.ranges.into_iter().collect() };
         let writes_user_data = writes.iter().any(|(key, write)| *write != Write::Delete && keys::is_data(key));
         Ok(Some(Commit {
             reads: Some(reads),

@@ -10,6 +10,7 @@ use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::kiji::entity::to_hex;
 use crate::model::kiji::layout::{Column, Layout, Selection, Slot, UNLIMITED};
+use crate::storage::dataset::PageSize;
 use crate::storage::dataset::cells::split_key;
 use crate::storage::engine::store::KeyRange;
 use crate::storage::records::keys::prefix_range;
@@ -128,8 +129,9 @@ impl<'b> Table<'_, 'b> {
     pub fn page(&mut self, mut cells: KeyRange, request: &ReadRequest, rows_max: usize) -> Result<RowPage<'b>> {
         let (chosen, mut rows, mut seen_bytes) =
             (choose(self.layout, request.columns.as_ref()), Vec::<Row<'_>>::new(), 0);
+        let mut size = PageSize::for_limit(Some(rows_max));
         'cells: while !cells.is_empty() {
-            for (cell, newest) in self.access.raw().take_page(&mut cells)? {
+            for (cell, newest) in self.access.raw().take_growing_page(&mut cells, &mut size)? {
                 let key = split_key(&cell).0;
                 if rows.last().is_none_or(|row| row.key != *key) {
                     rows.pop_if(|row| row.cells.is_empty());

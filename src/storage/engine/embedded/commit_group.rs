@@ -137,10 +137,12 @@ impl<'a> CommitGroup<'a> {
             return;
         }
         let (increments, mut sums) = (sums.len(), sums.into_iter());
-        let mut keys = Vec::with_capacity(writes.len());
+        let deletes = writes.iter().filter(|(_, write)| matches!(write, Write::Delete)).count();
+        let (mut put, mut deleted) = (Vec::with_capacity(writes.len() - deletes), Vec::with_capacity(deletes));
         for (key, write) in writes {
             self.tags[usize::from(key[0])] = true;
             self.size_bytes += key.len();
+            let keys = if matches!(write, Write::Delete) { &mut deleted } else { &mut put };
             if let Write::Add(_) = write {
                 if let Some((_, sum)) = sums.next().filter(|(found, sum)| self.counters.store(&key, *found, *sum)) {
                     self.values.insert(key.clone(), Some(sum.to_be_bytes().into()));
@@ -157,8 +159,8 @@ impl<'a> CommitGroup<'a> {
         self.counters.write_back_some(2 * increments, |key, value| {
             drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
         });
-        self.history_bytes += history_bytes(&keys);
-        *self.history_end = self.history_end.extend(keys);
+        self.history_bytes += history_bytes(&put) + if deleted.is_empty() { 0 } else { history_bytes(&deleted) };
+        *self.history_end = self.history_end.extend_apart(put, deleted);
     }
 
     /// Checks that every log exists. For each trim, finds the bytes that lie before its new start.

@@ -9,6 +9,7 @@ mod dead_bytes;
 mod dedicated_trees;
 mod directory;
 mod free_space;
+mod gap_scan;
 pub mod import;
 mod layout;
 mod old_snapshots;

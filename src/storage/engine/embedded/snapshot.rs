@@ -8,6 +8,7 @@ use fjall::{Keyspace, Slice};
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 use super::counters::CounterSnapshot;
+use super::gap_scan::{self, SnapshotGaps};
 use super::layout::{NO_LOG, chunk_key, log_key};
 use super::reader::TreeReader;
 use super::trees::Trees;
@@ -36,6 +37,7 @@ pub struct EmbeddedSnapshot {
     /// `None` once the snapshot is revoked. The committer waits for this lock, so it is held for one point read at
     /// most, and never while a scan calls its visitor.
     contents: RwLock<Option<Contents>>,
+    pub gaps: SnapshotGaps,
     /// What was written after this snapshot. `None` if the snapshot is frozen or revoked, and then its commits
     /// conflict.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
@@ -49,6 +51,7 @@ impl EmbeddedSnapshot {
         Self {
             group,
             contents: RwLock::new(Some(Contents { reader, counters })),
+            gaps: trees.gaps.lock().for_snapshot(&write_history),
             write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
             is_frozen: false,
@@ -59,6 +62,7 @@ impl EmbeddedSnapshot {
         Self {
             group: self.group,
             contents: RwLock::new(self.contents.read().clone()),
+            gaps: self.gaps.clone(),
             write_history: Mutex::new(None),
             trees: self.trees.clone(),
             is_frozen: true,
@@ -127,13 +131,19 @@ impl Snapshot for EmbeddedSnapshot {
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        let counters = self.contents()?.counters.clone();
-        for entry in self.range(&self.trees.state, range.start.as_slice()..range.end.as_slice())? {
-            let (key, value) = entry?;
-            let counter = (value.len() == size_of::<i64>()).then(|| counters.get(&key)).flatten().map(i64::to_be_bytes);
-            if visit(&key, counter.as_ref().map_or(&value, |counter| counter))?.is_break() {
-                break;
-            }
+        let (state, counters) = (&self.trees.state, self.contents()?.counters.clone());
+        let found = self.gaps.scan(
+            range,
+            |key| self.read(state, key),
+            |range| self.range(state, range),
+            &mut |key, value| {
+                let counter =
+                    (value.len() == size_of::<i64>()).then(|| counters.get(key)).flatten().map(i64::to_be_bytes);
+                visit(key, counter.as_ref().map_or(value, |counter| counter))
+            },
+        )?;
+        if let Some((found, since)) = found.and_then(|found| Some((found, self.write_history.lock().clone()?))) {
+            gap_scan::pass_on(found, since, &self.trees.gaps);
         }
         Ok(())
     }

@@ -384,3 +384,38 @@ async fn a_stuck_reader_keeps_no_later_memtable_and_at_last_nothing() {
     rig.manual_clock.set(rig.manual_clock.now_ms() + 300_000);
     wait_for("the revocation", || stuck.is_revoked() && history.strong_count() == 0);
 }
+
+#[tokio::test]
+async fn a_new_snapshot_seeks_past_the_dead_entries_that_scans_of_older_ones_met() {
+    const COMMITS: u32 = 1000;
+    let rig = Rig::with_logs(0).await;
+    let key = |number: u32| Key::from(&[&b"q"[..], &number.to_be_bytes()].concat()[..]);
+    let range = b"q".to_vec()..b"r".to_vec();
+    // Each commit rewrites the key 0, and replaces the eight keys of a queue.
+    for first in (1..=COMMITS).map(|commit| 8 * commit + 1) {
+        let put = |number| (key(number), Write::Put("".into()));
+        let deletes = (first - 8..first).map(|number| (key(number), Write::Delete));
+        let writes = [put(0)].into_iter().chain(deletes).chain((first..first + 8).map(put)).collect();
+        let before = rig.store.snapshot();
+        rig.store.commit(Commit { writes, ..Commit::default() }).await.unwrap();
+        before.scan(&range, &mut |_, _| Ok(ControlFlow::Continue(()))).unwrap();
+        if first == 4 * COMMITS + 1 {
+            rig.store.trees.rotate_memtables().unwrap();
+        }
+    }
+    let (snapshot, state) = (rig.store.published.snapshot.read().clone(), &rig.store.trees.state);
+    let (iterated, mut seen) = (std::cell::RefCell::new(Vec::new()), Vec::new());
+    let entries = |range: std::ops::Range<&[u8]>| {
+        iterated.borrow_mut().push(Key::from(range.start)..Key::from(range.end));
+        Ok(state.range(range).map(|entry| Ok(entry.into_inner().unwrap())))
+    };
+    let scanned = snapshot.gaps.scan(&range, |key| Ok(state.get(key).unwrap()), entries, &mut |key, _| {
+        seen.push(Key::from(key));
+        Ok(ControlFlow::Continue(()))
+    });
+    scanned.unwrap();
+    assert!(seen.into_iter().eq([0].into_iter().chain(8 * COMMITS + 1..8 * COMMITS + 9).map(key)));
+    let is_crossed = |number: &u32| iterated.borrow().iter().any(|range| range.contains(&key(*number)));
+    assert!(!is_crossed(&0), "the old versions are crossed");
+    assert!((1..8 * COMMITS).filter(is_crossed).count() < 1000, "the tombstones are crossed");
+}

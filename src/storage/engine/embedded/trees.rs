@@ -18,6 +18,7 @@ use super::counters::Counters;
 use super::damage::{self, damaged};
 use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
+use super::gap_scan::TrackedGaps;
 use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
 use super::recent_values::RecentValues;
 use crate::model::error::{Error, Result};
@@ -62,6 +63,8 @@ pub struct Trees {
     pub disk: Disk,
     /// The failure after which no write is accepted.
     pub failure: watch::Sender<Option<Error>>,
+    /// The gaps in `state` that the next snapshot begins with.
+    pub gaps: Mutex<TrackedGaps>,
     generation: Mutex<Arc<()>>,
 }
 
@@ -107,6 +110,7 @@ impl Trees {
             database,
             disk,
             failure: watch::Sender::new(None),
+            gaps: Mutex::default(),
             generation: Mutex::default(),
         }))
     }

@@ -14,7 +14,7 @@ use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::revocation::{SnapshotQueue, history_bytes, is_overdue};
 use crate::storage::engine::staged_log::words;
-use crate::storage::engine::store::{Key, LogId};
+use crate::storage::engine::store::{Key, LogId, SortedRanges};
 use crate::storage::engine::watchers::Watchers;
 use crate::storage::engine::write_history::WriteHistory;
 
@@ -112,7 +112,8 @@ impl Journal {
     /// Caches a value that was read at a version, unless the key may have changed since.
     pub fn cache_value(&self, key: Key, at: &SnapshotVersion, value: Option<Bytes>) {
         let mut state = self.state.lock();
-        if at.write_history.lock().as_ref().is_some_and(|since| !since.touches(std::slice::from_ref(&key), &[])) {
+        let (keys, ranges) = (std::slice::from_ref(&key), SortedRanges::default());
+        if at.write_history.lock().as_ref().is_some_and(|since| !since.touches(keys, &ranges)) {
             state.values.put(key, at.seq, value);
         }
     }
