@@ -78,7 +78,6 @@ fn failing_inputs_share_their_pauses_and_each_retry_sees_only_the_writes_before_
            kv.put(`row${n}`, "");
            kv.delete(`row${seen[0]}`);
            ctx.metrics.count("seen");
-           ctx.send("out", n);
            if (isBad(n)) throw new Error(`try ${tries} saw ${seen}.`);"#,
     ));
     server.post("/streams/in/batch", lines(0..INPUTS)).ok();
@@ -90,7 +89,6 @@ fn failing_inputs_share_their_pauses_and_each_retry_sees_only_the_writes_before_
     let calls = calls(&server, "calls");
     assert_shared(&calls);
     assert_four_calls_for_each_bad_input(&calls);
-    assert_eq!(values(&server, "out"), good());
     eventually(|| server.metric("user/apps/A/seen"), 800);
     eventually(|| server.metric("reactor/apps/A/process.errors"), 800);
     eventually(|| server.log().matches("is now a dead letter").count(), 200);
@@ -128,8 +126,20 @@ fn an_input_that_may_depend_on_work_outside_its_batch_is_retried_alone() {
     let service = r#"call(n); if (isBad(n)) await ctx.service("Missing").call("x");"#;
     assert!(has_retried_alone(&with_process("", service)));
     assert!(has_retried_alone(&with_process("", &format!(r#"call(n); kv.get("k"); ctx.send("out", n); {fail}"#))));
+    let feedback = format!(r#"call(n); kv.get("k"); kv.put("other", ""); ctx.send("out", n); {fail}"#);
+    assert!(has_retried_alone(&with_process("", &feedback)));
+    let timer = format!(r#"call(n); ctx.setTimer("t", Date.now()); kv.get("k"); {fail}"#);
+    assert!(has_retried_alone(&with_process("onTimer() {},", &timer)));
     let join = with_process("", &format!(r#"call(n); kv.get("k"); {fail}"#));
     assert!(has_retried_alone(&join.replace(r#"from: "stream:in""#, r#"from: ["stream:in", "stream:out"]"#)));
+}
+
+#[test]
+fn inputs_that_only_look_something_up_share_their_pauses() {
+    let server = Server::running(&with_process("", r#"call(n); kv.get("k"); if (isBad(n)) throw new Error("no");"#));
+    server.post("/streams/in/batch", lines(0..INPUTS)).ok();
+    letters(&server, INPUTS / 5);
+    assert_shared(&calls(&server, "calls"));
 }
 
 #[test]

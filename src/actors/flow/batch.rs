@@ -108,7 +108,7 @@ pub struct Batch<'a> {
     pub deadline: Deadline,
     pub report: BatchReport,
     pub deferred: DeferredInputs,
-    /// The errors to log just before the commit, so that a batch that is discarded logs none.
+    /// The errors to log just before the commit, so that a batch that a successful retry discards logs none.
     pub log_lines: Vec<String>,
 }
 

@@ -8,28 +8,29 @@
 //! after the same number of tries. Otherwise the whole batch is discarded, as after a conflict, and runs again with
 //! failures handled one at a time. So nothing that a retry writes is ever committed, and no input changes its place.
 //!
-//! A retry must be able to succeed whenever it would have on its own. So each round has a new snapshot, over which lie
-//! the batch's writes from before the input and none from after it. A retry can't see the effects of work that the open
-//! batch holds up, so an input is handled on its own if it may depend on such work:
-//!
-//! - It calls a service, which can't see the batch's writes.
-//! - It uses a dataset, and the flowlet has another source, whose inputs would have come between its tries.
-//! - It reads a dataset that the batch does not write, and the batch has output, whose reader may write that dataset.
+//! Each round has a new snapshot, over which lie the batch's writes from before the input and none from after it. But a
+//! retry can't see the effects of work that the open batch holds up. So an input is handled on its own if it calls a
+//! service, or if it reads a dataset while the batch holds up work that may write one: the flowlet's other sources, its
+//! timers, or the readers of its output.
 
 use std::time::{Duration, Instant};
 
 use super::batch::{Batch, call_handler};
 use super::deferred::DeferredInput;
+use super::plan::FlowletPlan;
 use super::retry_policy::retry_pause;
 use crate::actors::supervision::show_progress;
 use crate::apps::context::calls::CallStatus;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
+use crate::storage::checkpoint::keyed_state;
 use crate::storage::txn::Txn;
 use crate::storage::txn::journal::WriteJournal;
 
 /// The first tries fitted into one batch, so a round that takes this long is not failing as they did.
 const ROUND_DURATION_MAX: Duration = Duration::from_secs(5);
+/// A timer that is due within this time may fall within a batch and its pauses.
+const TIMER_MARGIN_MS: i64 = 1000;
 
 /// Begins the retry of an input or a timer.
 pub fn retry_handler(batch: &mut Batch<'_>, input: &DeferredInput) -> Result<CallStatus<()>> {
@@ -96,12 +97,18 @@ async fn run_round<'a>(
     Ok(true)
 }
 
-/// Whether the retries of a round read data that another source, or a reader of the batch's output, may yet write.
+/// Whether the retries of a round read a dataset while the batch holds up work that may write it.
 fn may_depend_on_held_work(batch: &Batch<'_>, round: &Txn) -> Result<bool> {
-    if batch.plan.spec.from.len() > 1 && round.has_reads() {
-        return Ok(true);
+    if !round.has_read_cells() {
+        return Ok(false);
     }
+    let FlowletPlan { spec, wiring, .. } = batch.plan;
+    let (_, first_timer_ms) = keyed_state::count_and_first(&**round.snapshot(), wiring.timers, 1)?;
+    let pauses_end_ms = batch.instance.ctx.now_ms().cast_signed() + TIMER_MARGIN_MS;
     batch.instance.ctx.with_txn(|txn| {
-        Ok(txn.has_appends() && round.datasets_read().into_iter().any(|dataset| !txn.writes_to(dataset)))
+        Ok(spec.from.len() > 1
+            || first_timer_ms.is_some_and(|time_ms| time_ms <= pauses_end_ms)
+            || txn.has_written_state(wiring.timers)
+            || txn.has_appends_except_to(wiring.dead_letters))
     })
 }

@@ -10,8 +10,9 @@ use std::sync::Arc;
 use super::key::Key;
 use super::ranges::key_after;
 
-/// Beyond this many gaps, the half that was inserted longest ago is forgotten.
-const GAPS_MAX: usize = 4096;
+/// Beyond this many gaps, the half that was inserted longest ago is forgotten. The committer copies the gaps for
+/// each group that splits one, so they must stay few.
+const GAPS_MAX: usize = 1024;
 /// A gap with a longer bound is not kept, which bounds the memory of the gaps.
 const BOUND_BYTES_MAX: usize = 1024;
 /// A gap is forgotten after this many splits in a row. It is then filling with live keys, and would otherwise cost
@@ -34,6 +35,10 @@ struct Gap {
 }
 
 impl Gaps {
+    pub fn is_empty(&self) -> bool {
+        self.by_end.is_empty()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Range<&[u8]>> {
         self.by_end.iter().map(|(end, gap)| &*gap.start..&**end)
     }

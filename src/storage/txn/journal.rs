@@ -1,13 +1,12 @@
 //! Records a transaction's writes in steps, so that another transaction can be brought to the state after any step.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Txn;
-use crate::storage::engine::store::{Key, Snapshot, Write};
-use crate::storage::records::datasets::DatasetId;
-use crate::storage::records::keys::dataset_of;
+use crate::storage::engine::store::{Key, LogId, Snapshot, Write};
+use crate::storage::records::checkpoints::StateId;
+use crate::storage::records::keys::{dataset_of, state_of};
 
 /// The writes of one transaction. A key appears once for each step that changed it. Appends are left out, since no
 /// transaction reads its own.
@@ -39,7 +38,12 @@ impl WriteJournal {
 
     /// Applies a step to a transaction that has had all the steps before it.
     pub fn apply(&self, step: Range<usize>, txn: &mut Txn) {
-        self.writes[step].iter().for_each(|(key, write)| txn.write(key, write.clone()));
+        for (key, write) in &self.writes[step] {
+            match write {
+                Write::Put(value) => txn.put(key, value.clone()),
+                write => txn.write(key, write.clone()),
+            }
+        }
     }
 }
 
@@ -49,20 +53,16 @@ impl Txn {
         Self::new(snapshot, self.checks_deltas)
     }
 
-    pub fn has_reads(&self) -> bool {
-        !self.reads.is_empty() || !self.ranges.is_empty()
+    pub fn has_read_cells(&self) -> bool {
+        let scanned = self.ranges.iter().map(|range| range.start.as_slice());
+        self.reads.keys().map(|key| &**key).chain(scanned).any(|key| dataset_of(key).is_some())
     }
 
-    pub fn has_appends(&self) -> bool {
-        self.appends.iter().any(|(_, writer)| writer.count() > 0)
+    pub fn has_appends_except_to(&self, log: LogId) -> bool {
+        self.appends.iter().any(|(other, writer)| *other != log && writer.count() > 0)
     }
 
-    pub fn datasets_read(&self) -> BTreeSet<DatasetId> {
-        let scanned = self.ranges.iter().filter_map(|range| dataset_of(&range.start));
-        self.reads.keys().filter_map(|key| dataset_of(key)).chain(scanned).collect()
-    }
-
-    pub fn writes_to(&self, dataset: DatasetId) -> bool {
-        self.writes.keys().any(|key| dataset_of(key) == Some(dataset))
+    pub fn has_written_state(&self, state: StateId) -> bool {
+        self.writes.keys().any(|key| state_of(key) == Some(state))
     }
 }

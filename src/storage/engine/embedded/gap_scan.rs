@@ -28,6 +28,8 @@ use crate::storage::engine::write_history::WriteHistory;
 
 /// A step of the iterator that takes this long costs more than the seek that would replace it.
 const SLOW_STEP: Duration = Duration::from_micros(25);
+/// A step that takes this long is not run again to confirm it, since that would cost more than a needless gap.
+const STEP_TOO_SLOW_TO_REPEAT: Duration = Duration::from_millis(5);
 /// A scan times only its first steps, so that a long one does not pay for the clock.
 const TIMED_STEPS_MAX: usize = 1024;
 /// A scan joins the gaps on its way once the keys at the ends of this many in a row are dead.
@@ -42,7 +44,9 @@ pub struct TrackedGaps {
 
 impl TrackedGaps {
     fn catch_up(&mut self) {
-        while let Some((put, rest)) = self.since.first_puts() {
+        while !self.gaps.is_empty()
+            && let Some((put, rest)) = self.since.first_puts()
+        {
             Gaps::split_all(&mut self.gaps, put);
             self.since = rest.clone();
         }
@@ -134,7 +138,10 @@ impl GapScan<'_> {
                 steps += 1;
                 let began = (steps <= TIMED_STEPS_MAX).then(Instant::now);
                 let entry = before_gap.next().transpose()?;
-                if began.is_some_and(|began| began.elapsed() >= self.slow_step) {
+                let took = began.map(|began| began.elapsed());
+                if took >= Some(STEP_TOO_SLOW_TO_REPEAT) {
+                    self.is_slow = true;
+                } else if took >= Some(self.slow_step) {
                     // The thread may have waited for a core or for the disk. Only dead entries are slow twice.
                     let (from, began) = (self.gap_start().max(position.clone()), Instant::now());
                     if *from < *stop {
