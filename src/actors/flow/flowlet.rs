@@ -101,7 +101,7 @@ impl Actor for Flowlet {
             sizer: BatchSizer::default(),
             turns: Turns::new(plan.contention.clone(), args.index),
             ticker: Ticker::new(&args, plan.spec.tick_ms),
-            timers: Timers::new(&args, plan.timers.clone())?,
+            timers: Timers::new(args.runtime.database.clone(), args.index, plan.timers.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)),
             open_windows: None,
             skipped_inputs: args.recorder(IncidentKind::SkippedInput),

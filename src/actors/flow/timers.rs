@@ -1,5 +1,10 @@
 //! Fires the timers of one instance, in the order of their times. The store has all of a flowlet's timers in one
 //! sequence, and each instance keeps a cursor into that in memory and fires the timers of its own key groups.
+//!
+//! A timer that is set before its owner's cursor must move that cursor back. On one node the setter notifies the owner
+//! after its commit, whatever the outcome. The notifier keeps the time and the wake-up until the owner takes them, so it
+//! does not matter whether the owner is asleep yet. A setter that is abandoned while it commits notifies no one, so its
+//! successor notifies all. In a cluster the notification is a counter in the setter's own commit, and can't be lost.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -11,7 +16,6 @@ use super::batch::{Batch, BatchEnding, BatchReport};
 use super::batch_runner::{BatchKind, BatchRunner};
 use super::failure_isolation::input_id_in_state;
 use super::retry_policy::retry_pause;
-use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
 use crate::apps::context::timers::FlowletTimers;
 use crate::model::clock::TimeMs;
@@ -45,14 +49,17 @@ pub struct Timers {
 }
 
 impl Timers {
-    pub fn new(args: &InstanceArgs, timers: FlowletTimers) -> Result<Self> {
-        let (database, counter_key) = (args.runtime.database.clone(), keys::remote_timer_count(timers.state));
+    /// The instance must have taken its checkpoint. Any commit of its predecessor is then visible, or will be refused.
+    pub fn new(database: Database, instance: usize, timers: FlowletTimers) -> Result<Self> {
+        let counter_key = keys::remote_timer_count(timers.state);
         let changes = (timers.is_distributed && timers.notifiers.len() > 1).then(|| database.watch(&counter_key));
         let snapshot = database.store().snapshot();
         let remote_notifier =
             changes.map(|changes| snapshot.get(counter_key.bytes()).map(|count| (changes, count))).transpose()?;
-        let next = (keyed_state::count_and_first(&*snapshot, timers.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
-        Ok(Self { timers, instance: args.index, next, retry: None, database, remote_notifier })
+        let first_ms = keyed_state::count_and_first(&*snapshot, timers.state, 1)?.1;
+        first_ms.inspect(|first_ms| timers.wake_all(*first_ms));
+        let next = (first_ms.unwrap_or(i64::MAX), Vec::new());
+        Ok(Self { timers, instance, next, retry: None, database, remote_notifier })
     }
 
     /// The time of the flowlet's first timer, if the counter in the store has changed since the last call. Otherwise
@@ -154,5 +161,32 @@ impl Timers {
                 .into_iter()
                 .chain(self.remote_notifier.as_ref().map(|(changes, _)| Wake::on_change(changes))),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::model::clock::Clock;
+    use crate::storage::engine::embedded::EmbeddedStore;
+
+    #[tokio::test]
+    async fn a_restarted_instance_wakes_the_owner_of_a_timer_that_its_predecessor_set() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+        let database = Database::new(store, metrics::Histogram::noop());
+        let timers = FlowletTimers::new(database.transact(keyed_state::new_id).await.unwrap(), 2);
+        let owner = Timers::new(database.clone(), 1, timers.clone()).unwrap();
+        assert_eq!(owner.next.0, i64::MAX);
+
+        // The commit of an instance that is dropped before it can wake anyone.
+        database.transact(|txn| keyed_state::set_timer(txn, timers.state, b"key", Some(7))).await.unwrap();
+        Timers::new(database, 0, timers.clone()).unwrap();
+        assert!(timers.notifiers[1].notify.notified().now_or_never().is_some());
+        assert_eq!(timers.notifiers[1].take(), 7);
     }
 }

@@ -66,6 +66,11 @@ impl FlowletTimers {
         keyed_state::set_timer(txn, self.state, key.as_bytes(), time_ms)
     }
 
+    /// Has every instance look for its timers from this time on.
+    pub fn wake_all(&self, time_ms: i64) {
+        self.wake_owners((0..self.notifiers.len()).map(|instance| (instance, time_ms)).collect());
+    }
+
     /// Wakes the owners of new timers. This follows every transaction, committed or not, since a needless wake-up costs
     /// little.
     pub(super) fn wake_owners(&self, wakeups: PendingWakeups) {
