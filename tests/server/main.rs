@@ -117,6 +117,7 @@ mod topics;
 mod tutorial;
 mod upgrades;
 mod users;
+mod window_cache;
 mod window_model;
 mod windows;
 mod workflows;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::batch_duration::{self, BatchTimes, FixedCosts};
 use super::deferred::{DeferredInput, DeferredInputs, OwnedEntry};
 use super::failure_isolation::{FailureTracker, InputId};
 use super::plan::FlowletPlan;
@@ -90,6 +91,8 @@ pub struct BatchReport {
     pub busy: Duration,
     /// Time spent in shared pauses, which is no part of `busy`.
     pub paused: Duration,
+    /// The part of `busy` that went into decoding and encoding large accumulators.
+    pub coding: Duration,
 }
 
 impl BatchReport {
@@ -426,25 +429,24 @@ pub struct BatchSizer {
     pub duration: Duration,
     /// How many inputs to claim at once under `fifo`: about what one batch takes.
     pub claim: u64,
+    fixed_costs: FixedCosts,
 }
 
 impl Default for BatchSizer {
     fn default() -> Self {
-        Self { duration: Self::DURATION_MIN, claim: 1 }
+        Self { duration: Self::DURATION_MIN, claim: 1, fixed_costs: FixedCosts::default() }
     }
 }
 
 impl BatchSizer {
-    const DURATION_MIN: Duration = Duration::from_millis(5);
-    const DURATION_MAX: Duration = Duration::from_millis(500);
-    const COMMIT_MAX: Duration = Duration::from_millis(100);
+    const DURATION_MIN: Duration = batch_duration::DURATION_MIN;
 
     /// `elapsed` covers the batch and its commit.
     pub fn after_commit(&mut self, report: &BatchReport, elapsed: Duration) {
         if report.ending == BatchEnding::Full {
-            let is_slow = elapsed > self.duration.max(report.busy) + Self::COMMIT_MAX;
-            self.duration =
-                self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
+            let times =
+                BatchTimes { busy: report.busy, coding: report.coding, commit: elapsed.saturating_sub(report.busy) };
+            self.duration = self.fixed_costs.next_duration(self.duration, times);
             self.claim = report.processed.max(1);
         } else {
             self.claim = self.claim.max(report.processed * 2);

@@ -13,6 +13,7 @@
 //! checkpoint that has been replaced.
 
 mod batch;
+mod batch_duration;
 mod batch_runner;
 mod contention;
 mod deferred;

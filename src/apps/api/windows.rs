@@ -21,6 +21,10 @@ pub trait Window: 'static {
     /// What a window holds.
     type Accumulator: Serialize + DeserializeOwned;
 
+    /// Whether an instance may keep accumulators in memory between transactions, instead of decoding them again. Set it
+    /// only if an accumulator's JSON describes all of it: it has no skipped field, and shares nothing that can change.
+    const CACHES_ACCUMULATORS: bool = false;
+
     /// Parses an input.
     fn read<'a>(&self, input: &Input<'a>) -> Result<Self::Event<'a>>;
 
@@ -75,8 +79,9 @@ impl<W: Window> WindowFunctions for RustWindow<W> {
         self.0.close(key, accumulator, span, ctx)
     }
 
-    fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result {
-        serde_json::to_writer(json, accumulator).map_err(|error| json_failure("written", &error))
+    fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result<bool> {
+        serde_json::to_writer(json, accumulator).map_err(|error| json_failure("written", &error))?;
+        Ok(W::CACHES_ACCUMULATORS)
     }
 
     fn decode(&self, json: &[u8]) -> Result<Self::Accumulator> {

@@ -3,6 +3,7 @@
 //! state; `calls` begins and ends transactions and calls, and `dataset_handle`, `outputs` and `service_calls` add the
 //! larger groups of operations.
 
+mod accumulator_cache;
 pub mod calls;
 pub mod dataset_handle;
 mod environment;

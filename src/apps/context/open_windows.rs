@@ -1,15 +1,20 @@
 //! The open windows that one transaction has touched. They are written to the store only when the transaction ends, so
 //! a window that opens and closes within it is never stored. After a failure the windows may be half changed, and must
-//! be cleared.
+//! be cleared. Windows that have been written move to a cache (`accumulator_cache.rs`), from which a later transaction
+//! takes those that it touches. So it encodes no others.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::Context;
+use super::accumulator_cache::AccumulatorCache;
 use super::window_functions::WindowFunctions;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::payload::Input;
@@ -20,6 +25,13 @@ use crate::model::window::{EventMs, KeyGroupProgress, NEVER, TIME_MS_MAX, Window
 use crate::storage::checkpoint::keyed_state::{self, split_time, time_bytes};
 use crate::storage::engine::store::Key;
 use crate::storage::records::checkpoints::StateId;
+
+/// The most windows, or keys with sessions, that a transaction holds in memory.
+const OPEN_WINDOWS_MAX: usize = 200_000;
+/// A transaction takes no more inputs once the stored windows that it has touched are this large.
+const LOADED_BYTES_MAX: usize = 32 << 20;
+/// From this size on, decoding or encoding an accumulator costs far more than adding an input to it.
+const LARGE_BYTES: usize = 1 << 10;
 
 /// What every operation on the windows needs from the flowlet: its context, the windows' shape and stored state, and
 /// the progress of the key groups that are being read.
@@ -70,9 +82,15 @@ pub trait OpenWindows {
     /// Moves all windows from memory to the transaction, and returns the latest end among them.
     fn flush(&mut self, scope: &WindowScope<'_>) -> Result<EventMs>;
 
-    /// The number of windows in memory, or of keys with sessions if that is larger.
-    fn count(&self) -> usize;
+    /// Whether the transaction has touched as many windows as it may.
+    fn is_full(&self) -> bool;
 
+    fn has_cached(&self) -> bool;
+
+    /// The time since the last call that went into decoding and encoding large accumulators of open windows.
+    fn take_coding_time(&mut self) -> Duration;
+
+    /// Drops all windows from memory, the cached ones too.
     fn clear(&mut self);
 }
 
@@ -87,6 +105,13 @@ pub struct WindowCache<F: WindowFunctions> {
     sessions: IndexMap<Key, (bool, Vec<Range<EventMs>>), RandomState>,
     /// A buffer that is reused for each input's key.
     key: String,
+    /// `functions` may clear this during any call, so it is never borrowed across one.
+    cache: Rc<RefCell<AccumulatorCache<OpenWindow<F>>>>,
+    loaded_bytes: usize,
+    /// The part of the heap that the transaction leaves for encoding and for user code: a quarter of what was free at
+    /// its first window.
+    reserved_heap_bytes: Option<usize>,
+    coding_time: Duration,
     functions: F,
 }
 
@@ -123,21 +148,40 @@ fn out_of_range(time_ms: EventMs, latest_ms: EventMs) -> Failure {
 
 impl<F: WindowFunctions> WindowCache<F> {
     pub fn new(functions: F) -> Self {
-        Self { by_end: BTreeMap::new(), count: 0, sessions: IndexMap::default(), key: String::new(), functions }
+        let cache = Rc::<RefCell<AccumulatorCache<OpenWindow<F>>>>::default();
+        let weak = Rc::downgrade(&cache);
+        functions
+            .on_memory_pressure(Box::new(move || weak.upgrade().iter().for_each(|cache| cache.borrow_mut().clear())));
+        let (by_end, count, sessions, key, loaded_bytes, reserved_heap_bytes, coding_time) = Default::default();
+        Self { by_end, count, sessions, key, cache, loaded_bytes, reserved_heap_bytes, coding_time, functions }
     }
 
-    fn load(&self, key: &[u8], end_ms: EventMs, scope: &WindowScope<'_>) -> Result<Option<OpenWindow<F>>> {
+    fn forget_touched(&mut self) {
+        (self.by_end, self.count, self.sessions, self.loaded_bytes, self.reserved_heap_bytes) = Default::default();
+    }
+
+    fn load(&mut self, key: &[u8], end_ms: EventMs, scope: &WindowScope<'_>) -> Result<Option<OpenWindow<F>>> {
         if end_ms > scope.progress.stored_ms {
             return Ok(None);
         }
-        let Some(stored) = scope.peek(&keyed_state::by_time(scope.state, end_ms, key))? else { return Ok(None) };
+        let stored_key = keyed_state::by_time(scope.state, end_ms, key);
+        if let Some((window, bytes)) = self.cache.borrow_mut().take(&stored_key) {
+            self.loaded_bytes += bytes;
+            return Ok(Some(window));
+        }
+        let Some(stored) = scope.peek(&stored_key)? else { return Ok(None) };
         let (start_ms, json) = split_time(&stored).map_err(failure)?;
-        Ok(Some((start_ms, self.functions.decode(json)?)))
+        let began = (stored.len() >= LARGE_BYTES).then(Instant::now);
+        let accumulator = self.functions.decode(json)?;
+        self.coding_time += began.map_or(Duration::ZERO, |began| began.elapsed());
+        self.loaded_bytes += stored.len();
+        Ok(Some((start_ms, accumulator)))
     }
 
     fn insert(&mut self, key: &[u8], end_ms: EventMs, window: OpenWindow<F>) {
         self.by_end.entry(end_ms).or_default().insert(key.into(), window);
         self.count += 1;
+        self.reserved_heap_bytes.get_or_insert_with(|| self.functions.free_heap_bytes() / 4);
     }
 
     fn remove(&mut self, key: &[u8], end_ms: EventMs) -> Option<OpenWindow<F>> {
@@ -295,8 +339,9 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
     }
 
     fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &WindowScope<'_>) -> Result {
+        let cached = self.cache.borrow_mut().take(&keyed_state::by_time(scope.state, span.end, key.as_bytes()));
         self.delete_stored(key, span.end, scope)?;
-        match self.remove(key.as_bytes(), span.end) {
+        match self.remove(key.as_bytes(), span.end).or(cached.map(|(window, _)| window)) {
             Some((_, accumulator)) => self.functions.close(key, accumulator, span, scope.ctx),
             None => self.close_from_json(key, span, json, scope.ctx),
         }
@@ -307,34 +352,60 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
     }
 
     fn delete_stored(&mut self, key: &str, end_ms: EventMs, scope: &WindowScope<'_>) -> Result {
-        scope.write(&keyed_state::by_time(scope.state, end_ms, key.as_bytes()), None)?;
+        let stored_key = keyed_state::by_time(scope.state, end_ms, key.as_bytes());
+        self.cache.borrow_mut().take(&stored_key);
+        scope.write(&stored_key, None)?;
         self.end_session(key.as_bytes(), end_ms, scope)
     }
 
     fn flush(&mut self, scope: &WindowScope<'_>) -> Result<EventMs> {
         let last_end_ms = self.by_end.last_key_value().map_or(NEVER, |(end_ms, _)| *end_ms);
-        for (end_ms, windows) in &self.by_end {
+        let (began, mut all_bytes, mut large_bytes) = (Instant::now(), 0, 0);
+        if self.count > 0 {
+            self.functions.forget_input()?;
+        }
+        for (end_ms, windows) in std::mem::take(&mut self.by_end) {
             for (key, (start_ms, accumulator)) in windows {
-                let mut value = time_bytes(*start_ms).to_vec();
-                self.functions.encode(accumulator, &mut value)?;
+                let mut value = time_bytes(start_ms).to_vec();
+                let may_cache = self.functions.encode(&accumulator, &mut value)?;
                 scope.ctx.check_value_size("accumulator", &value[size_of::<EventMs>()..]).map_err(failure)?;
-                scope.write(&keyed_state::by_time(scope.state, *end_ms, key), Some(value))?;
+                let (stored_key, bytes) = (keyed_state::by_time(scope.state, end_ms, &key), value.len());
+                scope.write(&stored_key, Some(value))?;
+                all_bytes += stored_key.len() + bytes;
+                large_bytes += if bytes >= LARGE_BYTES { bytes } else { 0 };
+                if may_cache {
+                    self.cache.borrow_mut().insert(stored_key, (start_ms, accumulator), bytes);
+                } else {
+                    self.cache.borrow_mut().take(&stored_key);
+                }
             }
         }
+        self.coding_time += began.elapsed().mul_f64(large_bytes as f64 / all_bytes.max(1) as f64);
         for (key, (_, spans)) in self.sessions.iter().filter(|(_, (is_stored, spans))| *is_stored || !spans.is_empty())
         {
             let value: Vec<u8> = spans.iter().flat_map(|span| [span.start, span.end]).flat_map(time_bytes).collect();
             scope.write(&keyed_state::by_key(scope.state, key), Some(value).filter(|value| !value.is_empty()))?;
         }
-        self.clear();
+        self.forget_touched();
         Ok(last_end_ms)
     }
 
-    fn count(&self) -> usize {
-        self.count.max(self.sessions.len())
+    fn is_full(&self) -> bool {
+        self.count.max(self.sessions.len()) >= OPEN_WINDOWS_MAX
+            || self.loaded_bytes >= LOADED_BYTES_MAX
+            || self.reserved_heap_bytes.is_some_and(|reserved| self.functions.free_heap_bytes() < reserved)
+    }
+
+    fn has_cached(&self) -> bool {
+        !self.cache.borrow().is_empty()
+    }
+
+    fn take_coding_time(&mut self) -> Duration {
+        std::mem::take(&mut self.coding_time)
     }
 
     fn clear(&mut self) {
-        (self.by_end, self.count, self.sessions) = Default::default();
+        self.forget_touched();
+        self.cache.borrow_mut().clear();
     }
 }

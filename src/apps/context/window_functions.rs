@@ -22,8 +22,22 @@ pub trait WindowFunctions: 'static {
 
     fn close(&self, key: &str, accumulator: Self::Accumulator, span: Range<EventMs>, ctx: &Context) -> Result;
 
-    /// Appends the accumulator's JSON.
-    fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result;
+    /// Lets go of the last input, to a part of which an accumulator may refer.
+    fn forget_input(&self) -> Result {
+        Ok(())
+    }
+
+    /// Appends the accumulator's JSON. Returns whether the accumulator may be cached: it behaves as a decoded copy would,
+    /// nothing else can change it, and there is room for it.
+    fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result<bool>;
 
     fn decode(&self, json: &[u8]) -> Result<Self::Accumulator>;
+
+    /// What is left of the heap that holds the accumulators, if that has a limit.
+    fn free_heap_bytes(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Takes a function that drops the cached accumulators, to call whenever their memory is needed.
+    fn on_memory_pressure(&self, _clear_cache: Box<dyn Fn()>) {}
 }

@@ -4,8 +4,11 @@
 //! Garbage does not count against the memory limit. Cycles can't be collected in the middle of an allocation, so an
 //! allocation that passes the limit is granted, up to twice the limit, and the call fails if the heap is still too
 //! large after the next collection.
+//!
+//! Cached accumulators count like garbage. They are dropped at the first poll for interrupts that finds the heap three
+//! quarters full, and until then passing the limit is no breach.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ptr::{NonNull, null_mut};
 use std::rc::Rc;
 use std::time::Duration;
@@ -44,6 +47,9 @@ pub struct Limits {
     threshold_bytes: Cell<usize>,
     /// Whether the heap has passed its limit, so that the next collection decides whether that is a breach.
     awaits_collection: Cell<bool>,
+    /// Drops the values that are only cached, and whether there may be any.
+    clear_cache: OnceCell<Box<dyn Fn()>>,
+    has_cached: Cell<bool>,
 }
 
 impl Limits {
@@ -57,6 +63,8 @@ impl Limits {
             runtime: Cell::new(None),
             threshold_bytes: Cell::new(0),
             awaits_collection: Cell::new(false),
+            clear_cache: OnceCell::new(),
+            has_cached: Cell::new(false),
         })
     }
 
@@ -78,8 +86,37 @@ impl Limits {
         self.breach.get().is_some()
     }
 
+    pub fn free_bytes(&self) -> usize {
+        self.memory_bytes_max.saturating_sub(self.memory_bytes.get())
+    }
+
+    fn has_room_for_cache(&self) -> bool {
+        self.free_bytes() >= self.memory_bytes_max / 4
+    }
+
+    pub fn set_cache(&self, clear_cache: Box<dyn Fn()>) {
+        self.clear_cache.get_or_init(|| clear_cache);
+    }
+
+    /// Whether a value that is on the heap may stay there in the cache.
+    pub fn admits_to_cache(&self) -> bool {
+        self.has_cached.update(|has_cached| has_cached || self.has_room_for_cache());
+        self.has_room_for_cache()
+    }
+
+    #[cold]
+    fn release_cache(&self) {
+        self.clear_cache.get().inspect(|clear_cache| clear_cache());
+        self.has_cached.set(false);
+        self.observe_collection();
+        self.awaits_collection.set(self.memory_bytes.get() > self.memory_bytes_max);
+    }
+
     /// Whether the call has breached a limit. This may collect garbage, so the allocator must not call it.
     pub fn should_interrupt(&self) -> bool {
+        if self.has_cached.get() && !self.has_room_for_cache() {
+            self.release_cache();
+        }
         if self.awaits_collection.get() {
             self.collect();
         }
@@ -115,7 +152,10 @@ impl Limits {
     #[cold]
     fn admits_near_limit(&self, more_bytes: usize, total: usize) -> bool {
         let (limit, was_breached) = (self.memory_bytes_max, self.is_breached());
-        self.observe_collection();
+        // While values are cached, a collection can neither free them nor decide a breach, so none is brought forward.
+        if !self.has_cached.get() {
+            self.observe_collection();
+        }
         if total <= limit {
             return true;
         }
@@ -125,6 +165,9 @@ impl Limits {
         if self.is_breached() || more_bytes > limit || total > 2 * limit || self.runtime.get().is_none() {
             self.breach.set(Some(Breach::Memory));
             return false;
+        }
+        if self.has_cached.get() {
+            return true;
         }
         // The runtime collects before it makes its next object.
         self.set_threshold(0);

@@ -159,18 +159,17 @@ export default function install(host) {
   let lastCall = 0;
   /** @type {{ json(): unknown }} */
   let eventPrototype;
+  /** @type {{ event?: object, value?: unknown }} */
+  let last = {};
 
   Object.assign(globalThis, { TextEncoder, TextDecoder, console: { ...log, log: log.info } });
 
   // A BigInt is written as its digits, by JSON.stringify and so by everything that leaves JavaScript.
-  Object.defineProperty(BigInt.prototype, "toJSON", {
-    /** @this {bigint} */
-    value() {
-      return rawJSON(this.toString());
-    },
-    writable: true,
-    configurable: true,
-  });
+  /** @this {bigint} */
+  function bigIntToJson() {
+    return rawJSON(this.toString());
+  }
+  Object.defineProperty(BigInt.prototype, "toJSON", { value: bigIntToJson, writable: true, configurable: true });
 
   return {
     /** @param {string} json */
@@ -244,8 +243,6 @@ export default function install(host) {
     /** Makes `json()` remember its last event, since each of a window's handlers asks for the same event's JSON. */
     shareJson() {
       const { json } = eventPrototype;
-      /** @type {{ event?: object, value?: unknown }} */
-      const last = {};
       eventPrototype.json = function () {
         if (last.event !== this) {
           last.value = json.call(this);
@@ -254,6 +251,13 @@ export default function install(host) {
         return last.value;
       };
     },
+
+    forgetJson() {
+      last = {};
+    },
+
+    /** Whether a BigInt still comes back from its JSON, which it does not if the application has its own `toJSON`. */
+    keepsBigInts: () => Object.getOwnPropertyDescriptor(BigInt.prototype, "toJSON")?.value === bigIntToJson,
 
     /** @param {() => number} now */
     replaceClock(now) {

@@ -1,5 +1,5 @@
 //! A flowlet's `window` object, as [`WindowFunctions`]. Accumulators stay JavaScript values until their transaction
-//! ends.
+//! ends, and those that are plain (`ffi/plain.rs`) may be cached beyond that.
 
 use std::ops::Range;
 
@@ -141,21 +141,38 @@ impl WindowFunctions for JsWindow {
         })
     }
 
-    fn encode(&self, accumulator: &SavedValue, json: &mut Vec<u8>) -> Result {
-        self.instance.engine().run(|js| {
+    fn forget_input(&self) -> Result {
+        self.instance.engine().run(|js| helper(js, "forgetJson")?.call(()))
+    }
+
+    fn encode(&self, accumulator: &SavedValue, json: &mut Vec<u8>) -> Result<bool> {
+        let is_plain = self.instance.engine().run(|js| {
             let accumulator = accumulator.clone().restore(js)?;
-            let needs_codes = match accumulator.as_number() {
-                Some(number) => !number.is_finite(),
+            let plain = ffi::check_plain(&accumulator)?;
+            let needs_codes = match plain {
+                Some(plain) => plain.has_non_finite || plain.has_big_int,
                 None if accumulator.is_object() => helper(js, "checkStorable")?.call((accumulator.clone(),))?,
-                None => accumulator.is_big_int(),
+                None => false,
             };
             let mut text = convert::to_stored_json(&accumulator, "the accumulator")?;
             if needs_codes {
                 text = convert::written_by("stringifyAccumulator", &accumulator)?;
             }
             json.extend_from_slice(&text);
-            Ok(())
-        })
+            match plain {
+                Some(plain) if plain.has_big_int => helper(js, "keepsBigInts")?.call(()),
+                plain => Ok(plain.is_some()),
+            }
+        })?;
+        Ok(is_plain && self.instance.engine().limits.admits_to_cache())
+    }
+
+    fn free_heap_bytes(&self) -> usize {
+        self.instance.engine().limits.free_bytes()
+    }
+
+    fn on_memory_pressure(&self, clear_cache: Box<dyn Fn()>) {
+        self.instance.engine().limits.set_cache(clear_cache);
     }
 
     fn decode(&self, json: &[u8]) -> Result<SavedValue> {

@@ -15,6 +15,7 @@ use std::time::Duration;
 use self::upstream::{InputActivity, Upstream};
 use self::window_batch::WindowBatch;
 use super::batch::{BatchEnding, BatchReport, InputReader};
+use super::batch_duration::DURATION_MAX;
 use super::batch_runner::{BatchKind, BatchRunner};
 use super::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
@@ -47,6 +48,8 @@ pub struct Windows {
     steps_max: u64,
     /// The key groups whose closing of windows the last batch left unfinished, and the stored key at which it goes on.
     resume: Option<(u128, Vec<u8>)>,
+    /// A batch that large accumulators have lengthened must still not look like a stall.
+    duration_max: Duration,
     watermark: Meter,
     /// Wakes the actor when something other than an input may move the watermark.
     pub wake: Option<Wake>,
@@ -77,6 +80,7 @@ impl Windows {
             started_ms: args.runtime.clock.now_ms(),
             steps_max: plan.spec.batch,
             resume: None,
+            duration_max: DURATION_MAX.max(args.runtime.settings.stall_limit() / 4),
             watermark: args.meter("process.watermark"),
             wake: None,
             due_ms: None,
@@ -93,6 +97,7 @@ impl Windows {
         duration: Duration,
     ) -> Result<Option<(BatchReport, usize)>> {
         let (checkpoints_changed, mut retry_steps) = (self.database.watch(&keys::all_checkpoints()), None);
+        let duration = duration.min(self.duration_max);
         let watermark_ms = slowest_watermark_ms(runner);
         let batch = runner.run(BatchKind::Inputs, duration, async |batch, checkpoint| {
             let has_several = checkpoint.key_group_progress.len() > 1;
@@ -115,7 +120,10 @@ impl Windows {
             Ok(done)
         });
         let outcome = batch.await;
-        open_windows.clear();
+        let coding = open_windows.take_coding_time();
+        if !matches!(outcome, Ok(Some(_))) {
+            open_windows.clear();
+        }
         if let Some(steps) = retry_steps {
             self.steps_max = steps;
             return Ok(None);
@@ -132,7 +140,7 @@ impl Windows {
             let all = Positions::load(&mut self.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
-        Ok(Some((report, readers_used)))
+        Ok(Some((BatchReport { coding, ..report }, readers_used)))
     }
 
     /// The key groups that are behind read no further than those `ahead`, so that the two meet.

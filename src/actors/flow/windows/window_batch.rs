@@ -14,6 +14,7 @@ use serde_json::value::RawValue;
 use crate::actors::flow::batch::{Batch, BatchEnding, InputReader, with_original};
 use crate::actors::flow::failure_isolation::{InputId, input_id_in_state};
 use crate::actors::flow::shared_retries;
+use crate::actors::supervision::show_progress;
 use crate::apps::context::Context;
 use crate::apps::context::calls::CallStatus;
 use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
@@ -32,8 +33,6 @@ use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::keyed_state::{self, split_key, split_time};
 use crate::storage::log::dead_letters::DeadLetterLabel;
 
-/// The most windows that a batch holds in memory.
-const OPEN_WINDOWS_MAX: usize = 200_000;
 const PAGE_KEYS: usize = 4096;
 const PAGE_BYTES: usize = 4 << 20;
 /// Closing goes on this long past the batch's time, since what is left must be written to the store.
@@ -51,6 +50,8 @@ pub struct WindowBatch<'a, 'b> {
     /// Whether a step has written windows to the transaction. The batch's snapshot does not show them, so the batch can
     /// then close no window.
     has_flushed: bool,
+    /// Whether accumulators were cached when the batch began.
+    had_cached: bool,
     /// The stored key from which windows are still to be closed.
     pub resume: Option<Vec<u8>>,
     /// Set when the batch is abandoned, to the number of steps that the next batch may take.
@@ -85,6 +86,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
     ) -> Self {
         let closing_deadline = Deadline::about(batch.deadline.left() + CLOSING_GRACE);
         Self {
+            had_cached: open_windows.has_cached(),
             batch,
             open_windows,
             progress,
@@ -135,8 +137,9 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
     /// Isolates a failure that may have changed an accumulator. After earlier steps this abandons the batch; otherwise
     /// the failed step becomes the batch's only one.
     fn isolate(&mut self, failure: &Failure) -> Result<()> {
-        if self.steps > 0 {
-            return Err(self.retry_with_steps(self.steps, failure));
+        // The cache may have taken memory that the call needed, so such a failure counts only if it recurs without it.
+        if self.steps > 0 || self.had_cached && failure.needs_rebuild() {
+            return Err(self.retry_with_steps(self.steps.max(1), failure));
         }
         self.open_windows.clear();
         self.steps_max = 1;
@@ -171,7 +174,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                     let watermark_ms = input_progress.seen_ms.min(others_ms).saturating_sub(self.spec.lateness_ms);
                     self.progress.watermark_ms = self.progress.watermark_ms.max(watermark_ms);
                 }
-                if self.open_windows.count() >= OPEN_WINDOWS_MAX {
+                if self.open_windows.is_full() {
                     self.batch.report.ending = BatchEnding::Full;
                     break;
                 }
@@ -413,6 +416,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
     }
 
     pub fn store_open_windows(&mut self) -> Result<()> {
+        show_progress();
         match self.in_scope(|open_windows, scope| open_windows.flush(scope)) {
             Ok(last_end_ms) => self.progress.stored_ms = self.progress.stored_ms.max(last_end_ms),
             Err(failure) => return Err(self.retry_with_steps((self.steps / 2).max(1), &failure)),
