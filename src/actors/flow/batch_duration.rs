@@ -1,9 +1,9 @@
 //! How long a batch works under a backlog.
 //!
 //! Batches grow, and shrink after a slow commit. But a shorter batch lowers only the costs that follow its length. Two
-//! others are fixed, and a batch works at least as long as they take:
+//! others are fixed, and a batch does not shrink for them:
 //!
-//! - Decoding and encoding large accumulators, which the batch reports.
+//! - Decoding and encoding large accumulators that were already stored, which the batch reports.
 //! - The time that even the shortest batch takes to commit, as on a slow disk or with one large value. This is measured
 //!   by running such a batch.
 
@@ -41,7 +41,7 @@ impl FixedCosts {
         // An estimate that is large, or that keeps a slow batch from shrinking, may be out of date. The shortest batch
         // measures it again.
         let is_in_doubt = is_slow && self.commit > next.min(COMMIT_MAX);
-        let next = if is_in_doubt { DURATION_MIN } else { next.max(self.commit).clamp(DURATION_MIN, DURATION_MAX) };
+        let next = if is_in_doubt { DURATION_MIN } else { next.clamp(DURATION_MIN, DURATION_MAX) };
         // Decoding takes from the duration, so twice the time leaves as much for the inputs.
         next.max((2 * coding).min(CODING_DURATION_MAX))
     }
@@ -82,7 +82,15 @@ mod tests {
     fn batches_stay_long_if_short_ones_commit_no_faster() {
         for (slow_from, commit_ms) in [(0, 150.0), (10, 150.0), (10, 400.0), (0, 2000.0)] {
             let durations = durations_ms(|number, _| (0.0, if number >= slow_from { commit_ms } else { 1.0 }));
-            assert!(mean(&durations) > 400.0, "{durations:?}");
+            assert!(mean(&durations) > 0.6 * DURATION_MAX.as_millis() as f64, "{durations:?}");
+        }
+    }
+
+    #[test]
+    fn commits_stay_short_if_they_take_many_times_as_long_as_the_work() {
+        for factor in [10.0, 40.0] {
+            let durations = durations_ms(|_, ms| (0.0, factor * ms));
+            assert!(durations.iter().all(|ms| factor * ms < 600.0), "{factor} {durations:?}");
         }
     }
 

@@ -108,6 +108,8 @@ pub struct WindowCache<F: WindowFunctions> {
     /// `functions` may clear this during any call, so it is never borrowed across one.
     cache: Rc<RefCell<AccumulatorCache<OpenWindow<F>>>>,
     loaded_bytes: usize,
+    /// The mean size of the windows that were written last, from which that of new ones is estimated.
+    mean_bytes: usize,
     /// The part of the heap that the transaction leaves for encoding and for user code: a quarter of what was free at
     /// its first window.
     reserved_heap_bytes: Option<usize>,
@@ -153,7 +155,18 @@ impl<F: WindowFunctions> WindowCache<F> {
         functions
             .on_memory_pressure(Box::new(move || weak.upgrade().iter().for_each(|cache| cache.borrow_mut().clear())));
         let (by_end, count, sessions, key, loaded_bytes, reserved_heap_bytes, coding_time) = Default::default();
-        Self { by_end, count, sessions, key, cache, loaded_bytes, reserved_heap_bytes, coding_time, functions }
+        Self {
+            by_end,
+            count,
+            sessions,
+            key,
+            cache,
+            loaded_bytes,
+            mean_bytes: 0,
+            reserved_heap_bytes,
+            coding_time,
+            functions,
+        }
     }
 
     fn forget_touched(&mut self) {
@@ -380,7 +393,10 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
                 }
             }
         }
-        self.coding_time += began.elapsed().mul_f64(large_bytes as f64 / all_bytes.max(1) as f64);
+        // A shorter batch would have opened fewer windows, so only the encoding of stored ones is a fixed cost.
+        let fixed_bytes = large_bytes.min(self.loaded_bytes);
+        self.coding_time += began.elapsed().mul_f64(fixed_bytes as f64 / all_bytes.max(1) as f64);
+        self.mean_bytes = all_bytes.checked_div(self.count).unwrap_or(self.mean_bytes);
         for (key, (_, spans)) in self.sessions.iter().filter(|(_, (is_stored, spans))| *is_stored || !spans.is_empty())
         {
             let value: Vec<u8> = spans.iter().flat_map(|span| [span.start, span.end]).flat_map(time_bytes).collect();
@@ -392,7 +408,7 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
 
     fn is_full(&self) -> bool {
         self.count.max(self.sessions.len()) >= OPEN_WINDOWS_MAX
-            || self.loaded_bytes >= LOADED_BYTES_MAX
+            || self.loaded_bytes.max(self.count * self.mean_bytes) >= LOADED_BYTES_MAX
             || self.reserved_heap_bytes.is_some_and(|reserved| self.functions.free_heap_bytes() < reserved)
     }
 

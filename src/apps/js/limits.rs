@@ -159,10 +159,12 @@ impl Limits {
         if total <= limit {
             return true;
         }
+        // Cached values take up to three quarters of the limit, which must not count against the call.
+        let total_max = 2 * limit + if self.has_cached.get() { limit / 4 * 3 } else { 0 };
         if was_breached {
-            return total <= 2 * limit + RESERVE_BYTES;
+            return total <= total_max + RESERVE_BYTES;
         }
-        if self.is_breached() || more_bytes > limit || total > 2 * limit || self.runtime.get().is_none() {
+        if self.is_breached() || more_bytes > limit || total > total_max || self.runtime.get().is_none() {
             self.breach.set(Some(Breach::Memory));
             return false;
         }
