@@ -113,6 +113,8 @@ interface StreamInfo {
   endOffset: number;
   bytes: Long;
   maxBytes?: Long;
+  /** Only a stream with several partitions has this. */
+  partitions?: { partition: number; startOffset: number; endOffset: number }[];
 }
 
 interface Topic {

@@ -31,7 +31,7 @@ use crate::model::histograms::Histograms;
 use crate::model::incidents::Incidents;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
-use crate::storage::catalog::namespaces;
+use crate::storage::catalog::{namespaces, topics};
 use crate::storage::engine::store::Store;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -186,6 +186,7 @@ impl Root {
         let brokers = Brokers::start(args).await?;
 
         upgrade_metadata(&database).await;
+        upgrade_topics(&database).await;
         let args = LineageExporterArgs {
             database: database.clone(),
             clock: clock.clone(),
@@ -270,6 +271,13 @@ impl Root {
 async fn upgrade_metadata(database: &Database) {
     if let Err(error) = upgrade_metadata_records(database).await {
         tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");
+    }
+}
+
+/// A failure is only logged here too. A topic works without this, but its stream then has a single partition.
+async fn upgrade_topics(database: &Database) {
+    if let Err(error) = database.transact(topics::partition_earlier_logs).await {
+        tracing::warn!("the topics that an earlier version created have not been partitioned: {error}");
     }
 }
 

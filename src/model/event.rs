@@ -8,6 +8,16 @@ use super::error::{Error, Result, quoted};
 /// A record's position in its log. Offsets are dense and never reused.
 pub type Offset = u64;
 
+/// A log has from 1 to this many partitions.
+pub const PARTITIONS_MAX: u32 = 128;
+
+/// A record's position in its partition. Each partition has dense offsets of its own, which begin at 0.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PartitionOffset {
+    pub partition: u32,
+    pub offset: Offset,
+}
+
 /// The most bytes in an event's key, a row key or a column name.
 pub const KEY_BYTES_MAX: usize = 16 << 10;
 pub const HEADERS_BYTES_MAX: usize = 32 << 10;

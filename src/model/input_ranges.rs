@@ -69,6 +69,11 @@ impl InputRange {
         (count * u64::from(self.key_groups.count_ones())).div_ceil(KEY_GROUPS as u64)
     }
 
+    /// The range's key groups, if the key that is stored with a record decides whether the range holds it.
+    pub fn groups_of_stored_keys(&self) -> Option<u128> {
+        (self.grouped_by == GroupedBy::Key).then_some(self.key_groups)
+    }
+
     /// Whether a record within this range's offsets is in one of its key groups.
     #[inline]
     pub fn holds(&self, entry: &Entry<'_>) -> bool {

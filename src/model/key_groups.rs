@@ -14,6 +14,14 @@ pub fn owned_key_groups(instance: usize, instances: usize) -> u128 {
     (instance..KEY_GROUPS).step_by(instances).fold(0, |mask, key_group| mask | 1u128 << key_group)
 }
 
+/// The fewest partitions of which none has key groups of two instances, for readers with these numbers of instances.
+/// That is their least common multiple, or else a partition for each key group.
+pub fn partitions_for(instances: impl Iterator<Item = usize> + Clone) -> usize {
+    (1..KEY_GROUPS)
+        .find(|count| instances.clone().all(|instances| count.is_multiple_of(instances)))
+        .unwrap_or(KEY_GROUPS)
+}
+
 /// Whether `key` hashes to one of these key groups.
 #[inline]
 pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
@@ -23,6 +31,12 @@ pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn partitions_divide_evenly_among_the_instances_of_every_reader() {
+        let cases: [&[usize]; 5] = [&[], &[1], &[3], &[4, 6], &[11, 13]];
+        assert_eq!(cases.map(|instances| partitions_for(instances.iter().copied())), [1, 1, 3, 12, 128]);
+    }
 
     #[test]
     fn the_key_group_of_a_key_never_changes() {

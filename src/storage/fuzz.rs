@@ -3,8 +3,10 @@
 use bytes::Bytes;
 
 use super::dataset::cells;
-use super::engine::chunk::{self, Block, BlockWriter, Chunk, ChunkHeader};
+use super::engine::chunk::{self, Block, BlockWriter, Chunk, ChunkHeader, Selection, StoredChunk};
 use super::engine::postgres::changes::{self, Change};
+use super::engine::splitter::Splitter;
+use super::engine::staged_log::StoredLog;
 use super::records::datasets::DatasetId;
 use crate::model::event::Record;
 use crate::model::fuzz::{Target, choice};
@@ -14,6 +16,11 @@ pub const TARGETS: &[Target] = &[
         name: "chunks",
         check: chunks,
         seeds: &[b"\0\0\0\0\0\0\0\x03\x03\x01k\x02{}\x01a\x04\x01b\x00\x00", b"\x03key\xff\x04alike\xff\x18undone"],
+    },
+    Target {
+        name: "split-chunks",
+        check: split_chunks,
+        seeds: &[b"\x02\x01\0\x01a\xff\0\x01\x01\x01k\x01b\x04\0", b"\x01\0\0\x09a", b"\x02\0\0\0\xff\0\0\0\0\0\0"],
     },
     Target {
         name: "journal",
@@ -28,7 +35,7 @@ const HEADER: ChunkHeader = ChunkHeader { first: 7, time_ms: 1, origin_ms: 1, by
 fn chunks(input: &[u8]) {
     drop(Chunk::decode(HEADER.first, Bytes::copy_from_slice(input)));
     if let Some((count, records)) = input.split_first_chunk() {
-        read_forged(&Block { count: u64::from_be_bytes(*count), bytes: records.to_vec() });
+        read_forged(&Block { count: u64::from_be_bytes(*count), bytes: records.to_vec(), partition: None });
     }
     write_and_read(input);
 }
@@ -37,7 +44,10 @@ fn chunks(input: &[u8]) {
 fn read_forged(block: &Block) {
     let bytes = chunk::encode(HEADER, block);
     let Ok(mut chunk) = Chunk::decode(HEADER.first, bytes.clone().into()) else { return };
-    assert_eq!(chunk.encode(), bytes);
+    assert_eq!(chunk.to_stored().head, bytes);
+    if chunk.is_split() {
+        return;
+    }
     let (mut in_order, mut offsets) = (chunk.clone(), chunk.offsets().take(32));
     block.for_each(|record| {
         if let Some(offset) = offsets.next() {
@@ -72,14 +82,50 @@ fn write_and_read(input: &[u8]) {
             kept = written.len();
         }
     }
-    let mut written = written.into_iter();
-    for block in writer.into_blocks() {
-        let mut chunk = Chunk::decode(HEADER.first, chunk::encode(HEADER, &block).into()).unwrap();
+    let (blocks, mut ends) = (writer.into_blocks(), vec![0; 2 + input.len() % 5]);
+    let (mut unread, mut splitter) = (written.iter().copied(), Splitter::new(HEADER.first, &ends));
+    for block in &blocks {
+        let mut chunk = Chunk::decode(HEADER.first, chunk::encode(HEADER, block).into()).unwrap();
         for offset in chunk.offsets() {
-            assert_eq!(Some(chunk.entry(offset).unwrap().record), written.next());
+            assert_eq!(Some(chunk.entry(offset).unwrap().record), unread.next());
+        }
+        splitter.push(block, &mut ends);
+    }
+    assert_eq!(unread.next(), None);
+    assert_eq!(ends.iter().sum::<u64>(), written.len() as u64);
+    if !written.is_empty() {
+        let StoredChunk { head, pieces, offsets } = StoredChunk::split(HEADER, &splitter);
+        let mut chunk = Chunk::decode(HEADER.first, head.into()).unwrap();
+        chunk.load(Selection::All, pieces.into_iter().map(|(_, piece)| piece.into()).collect()).unwrap();
+        chunk.verify().unwrap();
+        offsets.zip(written).for_each(|(offset, record)| assert_eq!(chunk.entry(offset).unwrap().record, record));
+    }
+}
+
+/// Reads a split chunk whose pieces hold arbitrary bytes under correct checksums. Each piece claims one record more
+/// than the one before.
+fn split_chunks(mut input: &[u8]) {
+    if let Ok(stored) = StoredLog::decode(input) {
+        assert_eq!(StoredLog::decode(&stored.encode()).unwrap().partitions, stored.partitions);
+    }
+    let partitions = choice(&mut input) % 9;
+    let pieces: Vec<_> = input.split(|byte| *byte == 0xff).take(partitions).map(Bytes::copy_from_slice).collect();
+    let (mut directory, mut count) = (vec![pieces.len() as u8], 0);
+    for (records, piece) in (1..).zip(&pieces) {
+        directory.extend([0, records, piece.len().min(0x7f) as u8]);
+        directory.extend(xxhash_rust::xxh3::xxh3_64(piece).to_be_bytes().into_iter().chain([0xff; 16]));
+        count += u64::from(records);
+    }
+    let head = chunk::encode(HEADER, &Block { count: count | 1 << 63, bytes: directory, partition: None });
+    let Ok(mut chunk) = Chunk::decode(HEADER.first, head.into()) else { return };
+    if chunk.load(Selection::All, pieces).is_ok() {
+        let unread = chunk.clone();
+        for offset in chunk.offsets().rev() {
+            assert_eq!(chunk.next_loaded(offset), offset, "the pieces that load have each record once");
+            let fresh = unread.clone().entry(offset).map(|entry| entry.record.body.to_vec());
+            assert_eq!(chunk.entry(offset).map(|entry| entry.record.body.to_vec()), fresh);
         }
     }
-    assert_eq!(written.next(), None);
 }
 
 fn journal(input: &[u8]) {

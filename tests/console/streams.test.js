@@ -81,6 +81,17 @@ test("a retention that deletes events asks first, and says which", async ({ page
 });
 
 for (const kind of ["stream", "topic"]) {
+  test(`a ${kind} gains partitions, and shows the events of each`, async ({ page, api, open }) => {
+    const id = kind === "topic" ? (await api("POST", "/v0/topics", { name: "clicks" })).id : "clicks";
+    if (kind === "stream") await api("PUT", "/streams/clicks");
+    await open(`/streams/${id}`);
+    await button(page, "Partitions").click();
+    await answer(page, "Save", { "Number of partitions": "2" });
+    await sees(region(page, "Partitions"), "Partition 1");
+    await api("POST", `/streams/${id}/batch`, "{}\n{}\n{}\n");
+    await sees(region(page, "Partitions"), /Partition 0\s*2 events from offset 0\s*Partition 1\s*1 event from/);
+  });
+
   test(`a double click or a retry sends to a ${kind} once, and a new click again`, async ({ page, api, open }) => {
     const id = kind === "topic" ? (await api("POST", "/v0/topics", { name: "clicks" })).id : "clicks";
     if (kind === "stream") await api("PUT", "/streams/clicks");

@@ -60,7 +60,7 @@ fn a_bad_backup_or_target_is_refused_and_nothing_is_left() {
         (&gzip(&good)[..200], "cut short"),
         (&flipped, "is damaged"),
         (b"", "not a backup"),
-        (b"Flowstead backup 2\n", "upgrade Flowstead"),
+        (b"Flowstead backup 3\n", "upgrade Flowstead"),
     ] {
         shell.write("bad", bytes);
         shell.run("verify bad").fails(1, cause);
@@ -87,7 +87,7 @@ fn only_an_admin_of_the_whole_server_takes_a_backup() {
     let admin = log_in(&server, "root");
     let limited = key_for(&admin, "a", json!({"role": "admin", "namespace": "default"}));
     admin.bearing(&limited).post("/v3/backup", "").is(403);
-    assert!(admin.post("/v3/backup", "").ok().body.starts_with(b"Flowstead backup 1\n"));
+    assert!(admin.post("/v3/backup", "").ok().body.starts_with(b"Flowstead backup 2\n"));
     assert_eq!(admin.pluck("/v3/audit?limit=1", "action"), Value::from(["POST /v3/backup"]));
 }
 

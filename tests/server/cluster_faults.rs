@@ -191,7 +191,10 @@ fn take_the_lock(store: &str) -> (tokio::runtime::Runtime, tokio_postgres::Clien
     let client = runtime.block_on(async {
         let (client, connection) = tokio_postgres::connect(store, tokio_postgres::NoTls).await.unwrap();
         tokio::spawn(connection);
-        client.batch_execute("BEGIN; UPDATE flowstead_marks SET value = value WHERE name = 'head'").await.unwrap();
+        client
+            .batch_execute("BEGIN; UPDATE flowstead_marks SET value = value WHERE name = 'last commit'")
+            .await
+            .unwrap();
         client
     });
     (runtime, client)

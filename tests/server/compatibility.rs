@@ -1,19 +1,24 @@
-//! Data of each released format opens whole. `tests/formats/N` has a backup and a data directory of format N, with
-//! every kind of record. They are never written again: a new format adds a folder, with
+//! Data of each released format opens whole. `tests/formats/N` has a data directory of format N, with every kind of
+//! record, and a backup and a dump of the PostgreSQL store from the same release. Once they are released they are never
+//! written again: a new format adds a folder, with
 //! `TEST_FORMAT=tests/formats/N TEST_COMMAND="cargo test write_a_format -- --ignored" scripts/test-integration`.
 
-use std::path::Path;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Server, eventually, lines};
+use crate::harness::{Client, Server, eventually, lines, wait_for};
 use crate::kiji::{ROW, USERS, layout};
 use crate::lineage::ALWAYS;
 use crate::lineage_fields::operations;
 use crate::metadata::NAMESPACE;
+use crate::nodes::{new_store, node};
 use crate::ohara_client::assert_is_broker_cluster;
+use crate::partitions::bounds;
 use crate::peers::provided;
 use crate::registry::{members, register, set};
+use crate::schema;
 use crate::shell::Shell;
 use crate::site::{merged, settings};
 use crate::users::{PASSWORD, log_in};
@@ -69,8 +74,7 @@ fn serve(directory: &Path) -> (Server, Client) {
 }
 
 /// Asserts what [`write_lasting`] has stored, as far as no time limit takes it away, and that its programs go on.
-fn check(directory: &Path, format: u32) {
-    let (_server, root) = serve(directory);
+fn check(root: &Client, format: u32) {
     let (api, v0, v3) = (root.under("/v2"), root.under("/v0"), root.under(NAMESPACE));
     assert_eq!(root.pluck("/v3/namespaces", "name"), json!(["default", "team"]));
     assert_eq!(root.pluck("/v3/audit?from=0&limit=1", "action"), json!(["flowstead user add root --role admin"]));
@@ -86,7 +90,7 @@ fn check(directory: &Path, format: u32) {
     assert_eq!(api.get("/apps/A/workflows/W/schedules").json().as_array().unwrap().len(), 1);
     assert_eq!(api.get("/system/services/metrics/instances").json()["requested"], 2);
     assert_eq!(root.under("/v1").get(ROW).json()["cells"]["info"]["name"][0]["value"], "Ada");
-    assert_eq!(members(&root, "/configuration", "value"), json!(["5432"]));
+    assert_eq!(members(root, "/configuration", "value"), json!(["5432"]));
     assert_eq!(v0.topic_rows("rows"), (0..3).map(row).collect::<Vec<_>>());
     assert_eq!(
         ["/brokers", "/ftp", "/connectors", "/pipelines", "/stream"].map(|kind| v0
@@ -108,6 +112,11 @@ fn check(directory: &Path, format: u32) {
         }
     }
 
+    if format >= 3 {
+        assert_eq!(bounds(&api, "in"), json!([[0, 7], [0, 2], [0, 3]]));
+        assert_eq!(api.pluck("/streams/in/events?partition=2&partitionOffset=1", "body"), json!(["7", "10"]));
+    }
+
     api.post("/streams/in", "100").ok();
     api.put("/tables/gates/rows/open", r#"{"x": "yes"}"#).ok();
     assert_eq!(api.wait_for_end("/apps/A/workflows/W")["status"], "STOPPED");
@@ -116,12 +125,27 @@ fn check(directory: &Path, format: u32) {
     eventually(|| api.bodies("closed"), json!(["3 in the window"]));
     v0.produce("rows", [row(3)]);
     eventually(|| api.rows("sunk", "").as_object().unwrap().len(), 4);
+    assert_eq!(v0.pluck("/topics/rows/events", "partition"), json!([0, 1, 0, 1]));
+    // The events of a topic from before format 3 all lie in its stream's first partition.
+    let topics = v0.get("/topics").json();
+    let topic = topics.as_array().unwrap().iter().find(|topic| topic["name"] == "rows").unwrap();
+    let expected = if format >= 3 { json!([[0, 2], [0, 2]]) } else { json!([[0, 3], [0, 1]]) };
+    assert_eq!(bounds(&api, topic["id"].as_str().unwrap()), expected);
+}
+
+fn folder_of(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/formats/{format}"))
+}
+
+/// Listens at the stored broker's address, once no other test does.
+fn stand_in_for_broker() -> TcpListener {
+    wait_for("the broker's address", || TcpListener::bind(BROKER).ok())
 }
 
 /// `kinds` is the number of kinds of record that a single server of that format has, or `None` for today's.
 fn check_format(folder: &Path, kinds: Option<usize>) {
     let format = folder.file_name().unwrap().to_str().unwrap().parse().unwrap();
-    let (shell, _broker) = (Shell::new(""), std::net::TcpListener::bind(BROKER).unwrap());
+    let (shell, _broker) = (Shell::new(""), stand_in_for_broker());
     shell.line(&format!("cp '{0}/backup.gz' . && tar -xzf '{0}/data.tar.gz'", folder.display()), b"").ok();
     for copy in ["backup.gz", "data"] {
         let Value::Object(counts) = shell.run(&format!("verify {copy} --json")).json() else { panic!() };
@@ -130,14 +154,61 @@ fn check_format(folder: &Path, kinds: Option<usize>) {
         assert_eq!(held.len(), kinds.unwrap_or(held.len() + missing.len()), "{copy} lacks {missing:?}");
     }
     shell.run("restore backup.gz --data-dir restored").ok();
-    ["data", "restored"].into_iter().for_each(|directory| check(&shell.path(directory), format));
+    ["data", "restored"].into_iter().for_each(|directory| {
+        let (_server, root) = serve(&shell.path(directory));
+        check(&root, format);
+    });
 }
 
 #[test]
 fn a_backup_and_a_directory_of_each_format_open_whole() {
-    for (format, kinds) in [("1", 53), ("2", 53)] {
-        check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(format), Some(kinds));
+    for (format, kinds) in [(1, 53), (2, 53), (3, 53)] {
+        check_format(&folder_of(format), Some(kinds));
     }
+}
+
+/// The URL of a new schema with the tables of a folder's dump.
+fn load_postgres(folder: &Path) -> String {
+    let (store, dump) = (new_store(), std::fs::File::open(folder.join("postgres.sql.gz")).unwrap());
+    schema::execute(&store, &std::io::read_to_string(flate2::read::GzDecoder::new(dump)).unwrap());
+    store
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_postgres_store_of_each_format_opens_whole() {
+    let _broker = stand_in_for_broker();
+    for (format, store_format) in [(2, "1"), (3, "2")] {
+        let store = load_postgres(&folder_of(format));
+        let stored_format = || schema::execute(&store, "SELECT value FROM flowstead_marks WHERE name = 'format'");
+        assert_eq!(stored_format().as_deref(), Some(store_format));
+        let server = node(&store, &FLAGS);
+        check(&log_in(&server, "root"), format);
+        assert_eq!(stored_format().as_deref(), Some("2"));
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_postgres_store_is_upgraded_only_without_earlier_nodes_and_then_fences_them() {
+    let (store, shell) = (load_postgres(&folder_of(2)), Shell::new(""));
+    // This is how a node of format 1 takes the commit lock.
+    let can_commit = || {
+        schema::execute(&store, "UPDATE flowstead_marks SET value = value WHERE name = 'head' RETURNING value")
+            .is_some()
+    };
+    let add_user = || {
+        shell.line(
+            &format!("flowstead user add u --role reader --password-stdin --store '{store}'"),
+            PASSWORD.as_bytes(),
+        )
+    };
+    schema::execute(&store, "INSERT INTO flowstead_readers VALUES (1, 0, now() + INTERVAL '1 hour')");
+    add_user().fails(1, "nodes of an earlier Flowstead run on it");
+    assert!(can_commit());
+    schema::execute(&store, "UPDATE flowstead_readers SET seen = now() - INTERVAL '6 seconds'");
+    add_user().ok();
+    assert!(!can_commit());
 }
 
 fn write_lasting(root: &Client) {
@@ -150,6 +221,7 @@ fn write_lasting(root: &Client) {
     api.post("/apps/A/flows/G/seek", r#"{"to": "start"}"#).ok();
     let headers = [("X-Event-Key", "k"), ("in.shop", "north"), ("Idempotency-Key", "first")];
     api.request("POST", "/streams/in/batch", &headers, lines(1..=5)).ok();
+    api.put("/streams/in/config", r#"{"partitions": 3}"#).ok();
     for _ in 0..2 {
         api.delete(LETTERS).ok();
         api.post("/streams/in", "bad").ok();
@@ -219,6 +291,7 @@ fn write_a_format() {
     let (mut server, root) = serve(&shell.path("data"));
     let api = root.under("/v2");
     api.put("/streams/bulk", "").ok();
+    api.put("/streams/bulk/config", r#"{"partitions": 2}"#).ok();
     bulk().iter().for_each(|body| drop(api.post("/streams/bulk", body).ok()));
     (6..=10).for_each(|number| drop(api.post("/streams/in", number.to_string()).ok()));
     eventually(|| api.get(&format!("{FLOW}/flowlets/alarm/timers")).json()["pending"].clone(), 10);
@@ -246,6 +319,15 @@ fn write_a_format() {
     drop(broker);
 
     let pack = "gzip -9n < backup > backup.gz && tar --sparse --owner=0 --group=0 -c data | gzip -9n > data.tar.gz";
-    shell.line(&format!("{pack} && mkdir -p '{0}' && cp backup.gz data.tar.gz '{0}'", folder.display()), b"").ok();
+    let store = new_store();
+    shell.run(&format!("restore backup --store '{store}'")).ok();
+    // The dump names no schema and has only plain statements, so a test can run it in a schema of its own.
+    let (name, bin) = (schema::execute(&store, "SELECT current_schema()").unwrap(), provided("TEST_POSTGRES_BIN"));
+    let dump = format!(
+        r"LD_LIBRARY_PATH='{}' '{bin}/pg_dump' --inserts --no-owner --no-privileges --schema {name} '{store}' --file dump \
+        && sed -E '/^(--|SET |SELECT |CREATE SCHEMA|\\|$)/d; s/{name}\.//' dump | gzip -9n > postgres.sql.gz",
+        provided("TEST_POSTGRES_LIBRARIES")
+    );
+    shell.line(&format!("{pack} && {dump} && mkdir -p '{0}' && cp *.gz '{0}'", folder.display()), b"").ok();
     check_format(&folder, None);
 }

@@ -75,6 +75,7 @@ mod open_lineage;
 mod openapi;
 mod overload;
 mod packaging;
+mod partitions;
 mod peers;
 mod pgbouncer;
 mod pipelines;

@@ -35,6 +35,9 @@ fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledg
         client.launch(LEDGER);
         client.put("/streams/ballast", "").ok();
         client.put("/streams/bulk", "").ok();
+        for stream in ["entries", "bulk"] {
+            client.put(&format!("/streams/{stream}/config"), r#"{"partitions": 4}"#).ok();
+        }
         client.put("/tables/notes", "").ok();
         note("notes", 0);
     }
@@ -91,6 +94,14 @@ fn recovered(disk: &Disk) -> Counts {
             *last += 1;
             assert_eq!(event["body"], last.to_string());
         }
+        let own_offsets = |n| server.pluck(&format!("/streams/entries/events?partition={n}"), "partitionOffset");
+        let ends = [0, 1, 2, 3].map(|partition| {
+            let offsets: Vec<u64> = serde_json::from_value(own_offsets(partition)).unwrap();
+            assert!(offsets.iter().copied().eq(0..offsets.len() as u64), "{offsets:?}");
+            offsets.len() as u64
+        });
+        assert_eq!(crate::partitions::bounds(&server, "entries"), json!(ends.map(|end| [0, end])));
+        assert_eq!(ends.iter().sum::<u64>(), counts.values().sum::<u64>());
         assert!(counts.values().all(|last| last % BATCH == 0), "a batch is in part: {counts:?}");
         let mut ledger: Value =
             counts.iter().map(|(key, last)| (*key, json!({"booked": last, "parsed": last}))).collect();
@@ -201,7 +212,7 @@ fn an_upgrade_of_the_format_survives_a_loss_of_power() {
         // The first finishes the upgrade, and the second opens what that has made.
         (0..2).for_each(|_| assert_eq!(verified(&left, Command::new(BINARY)), whole, "at {point}"));
     }
-    assert_eq!(Vec::from_iter(formats), ["1\n", "2\n"]);
+    assert_eq!(Vec::from_iter(formats), ["1\n", "3\n"]);
 }
 
 #[test]
@@ -222,7 +233,7 @@ fn a_restore_that_loses_its_power_is_whole_or_is_refused_and_can_be_run_again() 
         let left = Disk::new();
         replay.cut_power(&left.root(), (point < trace.len() && rng.bool()).then_some(&mut rng));
         let format = std::fs::read_to_string(left.data_dir().join("FORMAT")).unwrap_or_default();
-        if format != "2\n" {
+        if format != "3\n" {
             assert!(point < trace.len() && ["", "restoring\n"].contains(&&*format), "{format:?} at {point}");
             assert!(restore(&left).output().unwrap().status.success(), "at {point}");
         }

@@ -54,10 +54,10 @@ fn a_second_server_is_refused_the_directory_and_the_port() {
 #[test]
 fn a_newer_format_is_refused_untouched() {
     let directory = TempDir::new().unwrap();
-    std::fs::write(directory.path().join("FORMAT"), "3\n").unwrap();
+    std::fs::write(directory.path().join("FORMAT"), "4\n").unwrap();
     assert_says(
         &refusal(&["serve", "--port", "0", "--data-dir", directory.path().to_str().unwrap()]),
-        "it has format 3, newer than",
+        "it has format 4, newer than",
     );
     assert_eq!(directory.path().read_dir().unwrap().count(), 1);
 }

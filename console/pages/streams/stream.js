@@ -13,6 +13,7 @@ import { Card, Figure, Heading, Reference } from "../../ui/page.js";
 import { Notice, loaded } from "../../ui/states.js";
 import { QueryLink } from "../sql/names.js";
 import { kindOf, retention } from "./list.js";
+import { Partitions, changePartitions } from "./partitions.js";
 import { changeRetention } from "./retention.js";
 import { Send } from "./send.js";
 import { Tail } from "./tail.js";
@@ -78,6 +79,12 @@ export function StreamPage({ id }) {
         html`<${QueryLink} stream=${id} />
           <a class="button" href=${link(["metadata", topic ? "topics" : "streams", id])}>Lineage</a>
           <${Button} label="Retention" icon="clock" needs="writer" run=${() => changeRetention(url, name, info)} />
+          <${Button}
+            label="Partitions"
+            icon="stream"
+            needs="writer"
+            run=${() => changePartitions(id, Boolean(topic), info)}
+          />
           <${Button} label="Truncate" icon="close" needs="writer" run=${truncate} />
           <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />`
       }
@@ -98,7 +105,9 @@ export function StreamPage({ id }) {
           </div>
           <div class="columns wide">
             <${Tail} key=${info.generation} url=${url} info=${info} />
-            <div class="stack"><${Send} id=${id} isTopic=${Boolean(topic)} /><${Readers} url=${url} /></div>
+            <div class="stack">
+              <${Send} id=${id} isTopic=${Boolean(topic)} /><${Readers} url=${url} /><${Partitions} info=${info} />
+            </div>
           </div>`,
     )}`;
 }

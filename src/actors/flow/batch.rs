@@ -27,6 +27,7 @@ use crate::model::names::Namespace;
 use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::InputWiring;
+use crate::storage::engine::chunk::Selection;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::log::dead_letters::{self, DeadLetterLabel};
 use crate::storage::log::{self, LogReader};
@@ -151,6 +152,7 @@ impl Batch<'_> {
         let snapshot = &*snapshot;
         while let Some(range) = ranges.first_mut() {
             self.skip_gap(&reader.wiring, range, live.start);
+            reader.log_reader.select(range.groups_of_stored_keys().map_or(Selection::All, Selection::KeyGroups));
             while let Some(rest) = self.process_range(snapshot, reader, range, live.end)? {
                 let result = self.instance.ctx.finish_call(rest).await;
                 let entry = reader.log_reader.entry(snapshot, range.from)?;
@@ -181,6 +183,11 @@ impl Batch<'_> {
             let chunk = log_reader.chunk(snapshot, range.from)?;
             let (origin_ms, end) = (chunk.header.origin_ms, chunk.offsets().end.min(range.to).min(end));
             while range.from < end && matches!(self.report.ending, BatchEnding::CaughtUp) {
+                // The pieces that are not loaded have no record of this range.
+                range.from = chunk.next_loaded(range.from).min(end);
+                if range.from == end {
+                    break;
+                }
                 let entry = chunk.entry(range.from)?;
                 if range.holds(&entry) {
                     self.report.include_origin(origin_ms);

@@ -288,6 +288,9 @@ impl Run {
             let plan = FlowletPlan::load(txn, &self.app, &run_state.record, &component.name, count)?;
             // A RemoteInstance that was stopped while it waited to restart has left its assignment behind.
             txn.delete_range(keys::assignments_of_flowlet(&component).range())?;
+            let (flow, wiring) = self.app.flow(&component.program.name)?;
+            let counts = programs::get(txn, &component.program)?.instances;
+            wiring::partition_queues(txn, flow, wiring, |name| counts.get(name).copied().unwrap_or(1))?;
             plan.assign(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
         let plan = Arc::new(assign.await?);
@@ -336,6 +339,6 @@ impl Run {
         }
         // Checkpoints only advance, so the commit need not check them; it would rarely pass if it did.
         let trim = database.apply(Commit { logs, ..Commit::default() }).await;
-        trim.map_err(|rejection| Error::unavailable(format!("can't trim the queues: {rejection:?}")))
+        trim.map(drop).map_err(|rejection| Error::unavailable(format!("can't trim the queues: {rejection:?}")))
     }
 }

@@ -19,7 +19,7 @@ use self::stream::{Stream, StreamArgs};
 use super::cluster::Cluster;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake, stop_all};
 use crate::model::clock::{Clock, TimeMs, Ttl};
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::meters::{Meter, Meters, MetricPath};
 use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
@@ -28,12 +28,14 @@ use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
 use crate::storage::catalog::streams::{self, RetentionChange};
 use crate::storage::engine::chunk::BlockWriter;
-use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
+use crate::storage::engine::store::{AssignedOffsets, Commit, Committed, LogId, LogOp, Producer, Rejection, Snapshot};
 use crate::storage::log::pages::LogPages;
+use crate::storage::log::partitions::{self, PartitionReader};
 use crate::storage::log::{self, idempotency};
 use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
+use crate::storage::txn::appending;
 use crate::storage::txn::database::Database;
 
 #[derive(Clone)]
@@ -107,6 +109,8 @@ pub struct StreamInfo {
     pub size_bytes: u64,
     pub bytes_max: Option<u64>,
     pub live: Range<Offset>,
+    /// Each partition's own offsets of its live events.
+    pub partitions: Vec<Range<Offset>>,
 }
 
 /// Which events to list. Times are half open, like offsets.
@@ -127,10 +131,21 @@ pub struct AppendTarget {
 }
 
 impl AppendTarget {
-    fn count(&self, events: u64, body_bytes: usize) {
+    /// Counts the events of a commit, and tells what has become of them.
+    fn appended(&self, mut committed: Committed, events: u64, body_bytes: usize) -> AppendOutcome {
         self.events.count(events);
         self.bytes.count(body_bytes as u64);
+        committed.appends.pop().filter(|_| !self.is_outbox).map_or(AppendOutcome::Accepted, AppendOutcome::Stored)
     }
+}
+
+/// What has become of the events of an append.
+pub enum AppendOutcome {
+    Stored(AssignedOffsets),
+    /// They have no offsets, since there are none or they wait in the outbox of a topic on an external broker.
+    Accepted,
+    /// An earlier request with the same idempotency key has stored them.
+    Repeated,
 }
 
 type AppendTargets = foldhash::HashMap<StreamId, Arc<AppendTarget>>;
@@ -186,12 +201,16 @@ impl Streams {
     pub fn info(&self, id: &StreamId) -> Result<StreamInfo> {
         let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
+        let snapshot = &**txn.snapshot();
+        let live = streams::live_offsets(snapshot, &stream, self.clock.now_ms())?;
+        let [starts, ends] = [live.start, live.end].map(|offset| partitions::offsets_at(snapshot, stream.log, offset));
         Ok(StreamInfo {
             generation: stream.generation(),
             ttl: stream.ttl,
-            size_bytes: log::state(&**txn.snapshot(), stream.log)?.size_bytes(),
+            size_bytes: log::state(snapshot, stream.log)?.size_bytes(),
             bytes_max: stream.bytes_max,
-            live: streams::live_offsets(&**txn.snapshot(), &stream, self.clock.now_ms())?,
+            live,
+            partitions: starts?.into_iter().zip(ends?).map(|(start, end)| start..end).collect(),
         })
     }
 
@@ -228,38 +247,47 @@ impl Streams {
         outbox::check_capacity(snapshot, &stream.id, stream.log, self.settings.outbox_bytes_max)
     }
 
-    /// Appends all of the events or none, and returns once they are synced. The committer merges the
+    /// Sends the events to a partition of the writer's choice. Partitions only grow, so the stream still has it when
+    /// the events commit.
+    pub fn choose_partition(&self, stream: &AppendTarget, events: &mut BlockWriter, partition: u64) -> Result<u32> {
+        if stream.is_outbox {
+            return Err(Error::invalid("the partition can't be chosen in a topic on an external broker"));
+        }
+        let partition = streams::check_has_partition(&*self.database.store().snapshot(), stream.log, partition)?;
+        events.choose_partition(partition);
+        Ok(partition)
+    }
+
+    /// Appends all of the events or none, and returns their offsets once they are synced. The committer merges the
     /// appends that wait together, so no actor stands between.
-    pub async fn append(&self, stream: &AppendTarget, events: BlockWriter, body_bytes: usize) -> Result<()> {
+    pub async fn append(&self, stream: &AppendTarget, events: BlockWriter, body_bytes: usize) -> Result<AppendOutcome> {
         let count = events.count();
         if count == 0 {
-            return Ok(());
+            return Ok(AppendOutcome::Accepted);
         }
         if stream.is_outbox {
             self.check_outbox_capacity(&*self.database.store().snapshot(), stream)?;
         }
         let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
         match self.database.apply(Commit { logs, ..Commit::default() }).await {
-            Ok(()) => {}
-            Err(Rejection::Failed(error)) => return Err(error),
-            Err(_) => return Err(streams::missing(&stream.id)),
+            Ok(committed) => Ok(stream.appended(committed, count, body_bytes)),
+            Err(Rejection::Failed(error)) => Err(error),
+            Err(_) => Err(streams::missing(&stream.id)),
         }
-        stream.count(count, body_bytes);
-        Ok(())
     }
 
-    /// [`Self::append`], unless the stream remembers these events under this key. Returns whether they were new.
+    /// [`Self::append`], unless the stream remembers these events under this key.
     pub async fn append_once(
         &self,
         stream: &AppendTarget,
         events: BlockWriter,
         body_bytes: usize,
         key: &str,
-    ) -> Result<bool> {
+    ) -> Result<AppendOutcome> {
         let Self { database, clock, settings, .. } = self;
         let (count, blocks) = (events.count(), events.into_blocks());
         let idempotency_record = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
-        let append = database.transact(|txn| {
+        let append = appending::transact(database, |txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
             let is_new = idempotency::save_if_new(txn, &idempotency_record, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {
@@ -270,14 +298,31 @@ impl Streams {
             }
             Ok(is_new)
         });
-        let is_new = append.await?;
-        if is_new {
-            stream.count(count, body_bytes);
-        }
-        Ok(is_new)
+        let (is_new, committed) = append.await?;
+        Ok(if is_new { stream.appended(committed, count, body_bytes) } else { AppendOutcome::Repeated })
     }
 
     pub fn events(&self, id: &StreamId, selection: &EventSelection) -> Result<LogPages> {
+        let (_, log, Range { start, end }) = self.select(id, selection)?;
+        Ok(LogPages::new(self.database.clone(), log, start..end.min(start.saturating_add(selection.limit))))
+    }
+
+    /// The selected events of one partition, from its own offset `own_offset` on. The limit counts only these.
+    pub fn partition_events(
+        &self,
+        id: &StreamId,
+        selection: &EventSelection,
+        partition: u64,
+        own_offset: Offset,
+    ) -> Result<LogPages> {
+        let (snapshot, log, offsets) = self.select(id, selection)?;
+        let mut reader = PartitionReader::new(log, streams::check_has_partition(&*snapshot, log, partition)?);
+        let offsets = reader.seek(&*snapshot, offsets.clone(), own_offset)?..offsets.end;
+        Ok(LogPages::new(self.database.clone(), log, offsets).of_partition(reader, selection.limit))
+    }
+
+    /// The newest snapshot, the stream's log, and the live offsets in it that a selection covers before its limit.
+    fn select(&self, id: &StreamId, selection: &EventSelection) -> Result<(Arc<dyn Snapshot>, LogId, Range<Offset>)> {
         let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         let snapshot = &**txn.snapshot();
@@ -285,8 +330,7 @@ impl Streams {
         let since = |time_ms| log::first_since(snapshot, stream.log, &state, time_ms);
         let live = streams::live_offsets(snapshot, &stream, self.clock.now_ms())?;
         let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
-        let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
-        Ok(LogPages::new(self.database.clone(), stream.log, from..to))
+        Ok((txn.snapshot().clone(), stream.log, from..since(selection.times_ms.end)?))
     }
 
     pub fn views(&self, id: &StreamId) -> Result<Vec<StreamView>> {
@@ -311,9 +355,14 @@ impl Streams {
         self.database.transact(|txn| streams::truncate(txn, id)).await
     }
 
-    pub async fn retain(&self, id: StreamId, retention: RetentionChange) -> Result<()> {
+    /// Changes the retention, and raises the number of partitions if one is given, in one commit.
+    pub async fn configure(&self, id: StreamId, retention: RetentionChange, partitions: Option<u32>) -> Result<()> {
         streams::check_ordinary(&id)?;
-        self.database.transact(|txn| streams::retain(txn, &id, retention, self.clock.now_ms())).await
+        let configure = self.database.transact(|txn| {
+            streams::retain(txn, &id, retention, self.clock.now_ms())?;
+            partitions.map_or(Ok(()), |count| streams::raise_partitions(txn, &id, count))
+        });
+        configure.await
     }
 
     pub async fn delete(&self, id: &StreamId) -> Result<()> {

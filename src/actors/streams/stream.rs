@@ -77,7 +77,7 @@ impl Actor for Stream {
                 tokio::time::sleep(TRIM_PAUSE_MIN).await;
             })
         });
-        let oldest = (state.len() > 0).then(|| snapshot.chunk(self.args.log, state.start)).transpose()?;
+        let oldest = (state.len() > 0).then(|| snapshot.head(self.args.log, state.start)).transpose()?;
         let expired = oldest.map(|oldest| {
             let wait_ms = stream.ttl.expiry_ms(oldest.header.time_ms).saturating_sub(clock.now_ms());
             Wake::after(Duration::from_millis(wait_ms).clamp(TRIM_PAUSE_MIN, TRIM_PAUSE_MAX))

@@ -36,6 +36,16 @@ enum Action {
         /// How long its events are kept [default: for ever]
         #[arg(long, value_name = "SECONDS")]
         ttl: Option<u64>,
+        /// How many partitions it has, from 1 to 128 [default: 1]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=128))]
+        partitions: Option<u32>,
+    },
+    /// List its partitions with their offsets, or raise their number
+    #[command(after_help = "Examples:\n  flowstead streams partitions orders\n  flowstead streams partitions orders 8")]
+    Partitions {
+        stream: String,
+        /// The new number of partitions, which can't be lowered again
+        count: Option<u32>,
     },
     Send(send::SendEvents),
     View(ViewArgs),
@@ -143,6 +153,10 @@ impl Streams {
             client.send(method, &format!("{}{action}", stream_path(stream)), Value::Null)?;
             client.print_result(format!("{verb} {stream}"), json!({ verb.to_lowercase(): stream }))
         };
+        let configure = |stream: &str, name: &str, value: Option<u64>| {
+            let put = |value| client.send("PUT", &format!("{}/config", stream_path(stream)), json!({ name: value }));
+            value.map(put).transpose().map(drop)
+        };
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let info = |stream: &Value| {
@@ -156,12 +170,19 @@ impl Streams {
                 let if_empty = "There are no streams; `flowstead streams create` adds one.";
                 client.print_list(&infos, &["name", "events", "ttl", "maxBytes"], if_empty)
             }
-            Action::Create { stream, ttl } => {
+            Action::Create { stream, ttl, partitions } => {
                 client.send("PUT", &stream_path(&stream), Value::Null)?;
-                if let Some(ttl) = ttl {
-                    client.send("PUT", &format!("{}/config", stream_path(&stream)), json!({ "ttl": ttl }))?;
-                }
+                configure(&stream, "ttl", ttl)?;
+                configure(&stream, "partitions", partitions.map(u64::from))?;
                 client.print_result(format!("Created {stream}"), json!({ "created": stream }))
+            }
+            Action::Partitions { stream, count } => {
+                configure(&stream, "partitions", count.map(u64::from))?;
+                let info = client.get(&format!("{}/info", stream_path(&stream)))?;
+                let only =
+                    [json!({ "partition": 0, "startOffset": info["startOffset"], "endOffset": info["endOffset"] })];
+                let partitions = info["partitions"].as_array().map_or(&only[..], Vec::as_slice);
+                client.print_list(partitions, &["partition", "startOffset", "endOffset"], "")
             }
             Action::Send(send) => send.run(client),
             Action::View(view) => view.run(client),

@@ -49,16 +49,13 @@ impl<'a> SinkBatch<'a> {
     /// Calls `visit` with each row, after the connector's columns are applied. An event that is not a row, or that
     /// `visit` fails on, is rejected. If `visit` returns `Break`, the batch ends before that row.
     pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut reader, mut has_rows) = (LogReader::new(self.partition.log), false);
+        let (mut reader, mut has_rows) = (self.partition.reader(), false);
         self.rejected.clear();
         for offset in self.range.clone() {
             if offset.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
                 self.task.check_running()?;
             }
-            let entry = reader.entry(self.snapshot, offset)?;
-            if !self.is_wanted(&entry) {
-                continue;
-            }
+            let Some(entry) = self.wanted_entry(&mut reader, offset)? else { continue };
             let row = Row::parse(entry.record.body);
             // Lineage is recorded before the row can reach the other side.
             if let Ok(row) = &row
@@ -95,7 +92,7 @@ impl<'a> SinkBatch<'a> {
     }
 
     fn last_time_ms(&self) -> Result<TimeMs> {
-        Ok(self.snapshot.chunk(self.partition.log, self.range.end - 1)?.header.time_ms)
+        Ok(self.snapshot.head(self.partition.log, self.range.end - 1)?.header.time_ms)
     }
 
     /// A key for some rows of a prepared batch, which is the same at each attempt. A restored store gives old offsets
@@ -105,8 +102,9 @@ impl<'a> SinkBatch<'a> {
         format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.partition.name())
     }
 
-    fn is_wanted(&self, entry: &Entry<'_>) -> bool {
-        self.partition.contains(entry) && !self.position.dead_lettered.contains(&entry.offset)
+    fn wanted_entry<'r>(&self, reader: &'r mut LogReader, offset: Offset) -> Result<Option<Entry<'r>>> {
+        let entry = self.partition.entry(reader, self.snapshot, offset)?;
+        Ok(entry.filter(|_| !self.position.dead_lettered.contains(&offset)))
     }
 
     pub fn rows(&mut self) -> Result<Vec<(Offset, Row)>> {
@@ -123,7 +121,7 @@ impl<'a> SinkBatch<'a> {
     }
 
     fn write_dead_letters(&self, txn: &mut Txn, rejected: &[(Offset, String)]) -> Result<()> {
-        let mut reader = LogReader::new(self.partition.log);
+        let mut reader = self.partition.reader();
         for (offset, error) in rejected {
             let entry = reader.entry(self.snapshot, *offset)?;
             let first = if self.partition.topic.is_some() {
@@ -218,14 +216,13 @@ impl<'a> SinkBatch<'a> {
         let rejected = self.task.commit(|txn| {
             let mut rejected = [self.rejected.clone(), write(txn)?].concat();
             rejected.sort();
-            let (mut reader, mut rows, mut bytes) = (LogReader::new(self.partition.log), 0, 0);
+            let (mut reader, mut rows, mut bytes) = (self.partition.reader(), 0, 0);
             for offset in self
                 .range
                 .clone()
                 .filter(|offset| rejected.binary_search_by_key(offset, |(offset, _)| *offset).is_err())
             {
-                let entry = reader.entry(self.snapshot, offset)?;
-                if self.is_wanted(&entry) {
+                if let Some(entry) = self.wanted_entry(&mut reader, offset)? {
                     (rows, bytes) = (rows + 1, bytes + entry.record.body.len() as u64);
                 }
             }

@@ -13,8 +13,9 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
 use crate::storage::catalog::{streams, topics};
-use crate::storage::engine::store::LogId;
-use crate::storage::log;
+use crate::storage::engine::chunk::Selection;
+use crate::storage::engine::store::{LogId, Snapshot};
+use crate::storage::log::{self, LogReader};
 use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::records::keys::{self, Path};
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
@@ -103,8 +104,27 @@ impl Partition {
         ));
     }
 
-    pub(super) fn contains(&self, entry: &Entry<'_>) -> bool {
-        self.topic.as_ref().is_none_or(|topic| topic.partition_of(entry) == self.number)
+    /// A reader for [`Self::entry`], which loads no other partition's pieces.
+    pub(super) fn reader(&self) -> LogReader {
+        let mut reader = LogReader::new(self.log);
+        reader.select(Selection::Partition(self.number));
+        reader
+    }
+
+    /// The entry at an offset of the log, if it belongs to this partition.
+    pub(super) fn entry<'a>(
+        &self,
+        reader: &'a mut LogReader,
+        snapshot: &dyn Snapshot,
+        offset: Offset,
+    ) -> Result<Option<Entry<'a>>> {
+        let chunk = reader.chunk(snapshot, offset)?;
+        if chunk.next_loaded(offset) > offset {
+            return Ok(None);
+        }
+        let computed_by = self.topic.as_ref().filter(|_| !chunk.is_split());
+        let entry = chunk.entry(offset)?;
+        Ok(computed_by.is_none_or(|topic| topic.partition_of(&entry) == self.number).then_some(entry))
     }
 }
 

@@ -8,7 +8,6 @@ use crate::connectors::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::engine::store::Snapshot;
-use crate::storage::log::LogReader;
 
 /// How many entries a loop reads between two checks for a stop.
 pub const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
@@ -42,13 +41,12 @@ impl PendingRows {
         end: Offset,
         limits: BatchLimits,
     ) -> Result<bool> {
-        let mut reader = LogReader::new(partition.log);
+        let mut reader = partition.reader();
         while self.range.end < end && self.rows < limits.rows && self.bytes < limits.bytes {
             if self.range.end.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
                 task.check_running()?;
             }
-            let entry = reader.entry(snapshot, self.range.end)?;
-            if partition.contains(&entry) {
+            if let Some(entry) = partition.entry(&mut reader, snapshot, self.range.end)? {
                 (self.rows, self.bytes) = (self.rows + 1, self.bytes + entry.record.body.len() as u64);
                 // A row that waited through a restart or an outage has waited long enough.
                 let age = Duration::from_millis(task.clock.now_ms().saturating_sub(entry.time_ms)).min(limits.linger);

@@ -2,6 +2,7 @@
 //! the faults and the requests, but not how the threads interleave.
 
 mod history;
+mod partitions;
 mod store;
 
 use std::collections::BTreeMap;
@@ -128,8 +129,9 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
     std::thread::scope(|scope| {
         let (history, is_done, mut own) = (&history, &is_done, rng.fork());
         scope.spawn(move || {
-            while !is_done.load(SeqCst) {
+            for partitions in (1..=128).chain(std::iter::repeat(128)).take_while(|_| !is_done.load(SeqCst)) {
                 client.rescale(&mut own);
+                client.ask("PUT", "/streams/in/config", &[], json!({"partitions": partitions}));
                 std::thread::sleep(Duration::from_millis(own.u64(50..250)));
             }
         });
@@ -174,6 +176,11 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
 
 fn run(seed: u64) {
     println!("TEST_SEED={seed}");
+    with_server(move |client, store| drive(client, store, seed));
+}
+
+/// Runs a test against a whole server, whose store has no faults until the test gives it some.
+fn with_server(test: impl FnOnce(&Client, &FaultyStore) + Send + 'static) {
     let (directory, runtime) = (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
     let inner = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
     let store = Arc::new(FaultyStore {
@@ -194,8 +201,7 @@ fn run(seed: u64) {
         let server = actix::spawn(super::serve(listener, None, control.clone(), async { drop(ended.await) }).unwrap());
         let (store, agent) = (store.clone(), crate::connectors::web::agent(Duration::from_secs(120)));
         let driven =
-            tokio::task::spawn_blocking(move || drive(&Client { url, agent, ticks: AtomicU64::new(0) }, &store, seed))
-                .await;
+            tokio::task::spawn_blocking(move || test(&Client { url, agent, ticks: AtomicU64::new(0) }, &store)).await;
         drop(end);
         server.await.unwrap().unwrap();
         control.root.drain().await;

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use crate::model::error::{Error, Result};
 use crate::storage::engine::embedded::EmbeddedStore;
-use crate::storage::engine::store::{Commit, LogId, Rejection, Snapshot, Store};
+use crate::storage::engine::store::{Commit, Committed, LogId, Rejection, Snapshot, Store};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
@@ -48,7 +48,7 @@ impl FaultyStore {
 }
 
 impl Store for FaultyStore {
-    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<Committed, Rejection>> {
         let Some((fault, delay)) = self.draw() else { return self.inner.commit(commit) };
         let inner = self.inner.clone();
         let applied = (!matches!(fault, Fault::Failed | Fault::PanicsBefore)).then(|| {

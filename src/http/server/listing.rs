@@ -14,7 +14,7 @@ use super::reply::Reply;
 use crate::actors::off_thread;
 use crate::http::openapi::EXAMPLE_MS;
 use crate::model::error::Result;
-use crate::model::event::{Entry, Headers, parse_headers};
+use crate::model::event::{Entry, Headers, PartitionOffset, parse_headers};
 use crate::storage::log::pages::LogPages;
 
 /// An event as JSON. The body is text if it is UTF-8, and base64 otherwise.
@@ -78,14 +78,14 @@ struct Listing<R> {
     has_entries: bool,
 }
 
-impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
+impl<R: Fn(Entry<'_>, Option<PartitionOffset>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
     /// The next piece of the body, and the listing if there is more.
     async fn next(mut self) -> Result<(Bytes, Option<Self>)> {
         off_thread(move || {
             let (mut piece, Framing { open, between, close, .. }) = (Vec::new(), self.framing);
             while piece.is_empty() && !self.pages.is_done() {
-                self.pages.next(|entry| {
-                    let rendered = (self.render)(entry)?;
+                self.pages.next_with_partitions(|entry, position| {
+                    let rendered = (self.render)(entry, position)?;
                     if !rendered.is_empty() {
                         piece.extend(
                             if std::mem::replace(&mut self.has_entries, true) { between } else { open }
@@ -111,6 +111,15 @@ pub async fn respond(
     pages: LogPages,
     framing: Framing,
     render: impl Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static,
+) -> Reply {
+    respond_with_partitions(pages, framing, move |entry, _| render(entry)).await
+}
+
+/// Like [`respond`], for entries as [`LogPages::next_with_partitions`] gives them.
+pub async fn respond_with_partitions(
+    pages: LogPages,
+    framing: Framing,
+    render: impl Fn(Entry<'_>, Option<PartitionOffset>) -> Result<Vec<u8>> + Send + 'static,
 ) -> Reply {
     let mut response = HttpResponse::Ok();
     response.content_type(framing.content_type).insert_header((X_CONTENT_TYPE_OPTIONS, "nosniff"));

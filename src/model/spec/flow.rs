@@ -130,6 +130,14 @@ pub struct FlowletSpec {
     pub renamed_from: Vec<Name>,
 }
 
+impl FlowletSpec {
+    /// Whether an instance needs only the records whose stored keys are in its key groups. One with windows needs all,
+    /// since its code computes the keys, and every event moves its watermark.
+    pub(crate) fn reads_by_key_group(&self) -> bool {
+        self.partition == Partition::Hash && self.window.is_none()
+    }
+}
+
 impl Default for FlowletSpec {
     fn default() -> Self {
         Self {

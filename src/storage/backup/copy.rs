@@ -6,8 +6,8 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::model::error::Result;
+use crate::storage::engine::chunk::StoredChunk;
 use crate::storage::engine::dump::{self, DumpItem, ItemVisitor};
-use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -26,7 +26,7 @@ impl Digest {
     pub fn add(&mut self, item: &DumpItem<'_>) {
         match item {
             DumpItem::Value(..) => self.keys += 1,
-            DumpItem::Log(_, state) => (self.logs, self.records) = (self.logs + 1, self.records + state.len()),
+            DumpItem::Log(_, log) => (self.logs, self.records) = (self.logs + 1, self.records + log.state.len()),
             DumpItem::Chunk(..) => {}
         }
         let (kind, key, value) = item_parts(item);
@@ -45,11 +45,16 @@ impl Digest {
 pub(super) fn item_parts<'a>(item: &DumpItem<'a>) -> (u8, Cow<'a, [u8]>, Cow<'a, [u8]>) {
     match *item {
         DumpItem::Value(key, value) => (b'v', key.into(), value.into()),
-        DumpItem::Log(log, state) => {
-            (b'l', log.0.to_be_bytes().to_vec().into(), StoredLog { state, dropped: false }.encode().into())
-        }
+        DumpItem::Log(log, ref stored) => (b'l', log.0.to_be_bytes().to_vec().into(), stored.encode().into()),
         DumpItem::Chunk(log, ref chunk) => {
-            (b'c', [log.0, chunk.header.first].map(u64::to_be_bytes).concat().into(), chunk.encode().into())
+            let key = [log.0, chunk.header.first].map(u64::to_be_bytes).concat().into();
+            let StoredChunk { head, pieces, .. } = chunk.to_stored();
+            if !chunk.is_split() {
+                return (b'c', key, head.into());
+            }
+            let mut value = [&(head.len() as u32).to_be_bytes(), &*head].concat();
+            pieces.iter().for_each(|(_, piece)| value.extend_from_slice(piece));
+            (b's', key, value.into())
         }
     }
 }

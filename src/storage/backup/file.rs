@@ -1,7 +1,7 @@
 //! A backup file. This file is part of the storage format.
 //!
 //! ```text
-//! backup = "Flowstead backup 1\n" item* end
+//! backup = "Flowstead backup 2\n" item* end
 //! item   = kind:u8 key_length:u32 value_length:u32 key value
 //! ```
 //!
@@ -9,25 +9,27 @@
 //! |---|---|---|
 //! | `v` | a store key | its value |
 //! | `l` | log id | its [`StoredLog`] |
-//! | `c` | log id, first offset | a chunk |
+//! | `c` | log id, first offset | a chunk that is not split |
+//! | `s` | log id, first offset | a split chunk: the length of its head as a `u32`, its head, and its pieces |
 //! | `e`, the end | | XXH3-128 of all items before |
 //!
-//! Integers are big-endian. The keys of each kind ascend.
+//! Integers are big-endian. The keys of each kind ascend, and both kinds of chunk count as one. Format 1 is the same,
+//! but no log in it has several partitions.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, Read};
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 
 use super::copy::{Digest, head, item_parts};
 use crate::model::error::{Error, Result};
-use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::chunk::{Chunk, Selection};
 use crate::storage::engine::dump::{DumpItem, ItemSource, ItemVisitor};
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::LogId;
 
 const MAGIC: &str = "Flowstead backup ";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const END: u8 = b'e';
 
 pub fn write(source: ItemSource<'_>, mut put: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
@@ -63,12 +65,22 @@ fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
     }
 }
 
+/// Reads the value of an item of the kind `s`.
+fn split_chunk(first: u64, mut value: Bytes) -> Result<Chunk> {
+    let head_bytes = value.try_get_u32().map_err(|_| damaged())?;
+    let mut take = |length: usize| (length <= value.len()).then(|| value.split_to(length)).ok_or_else(damaged);
+    let mut chunk = Chunk::decode(first, take(head_bytes as usize)?)?;
+    let pieces = chunk.selected(Selection::All).map(|(_, size_bytes)| take(size_bytes)).collect::<Result<_>>()?;
+    chunk.load(Selection::All, pieces)?;
+    value.is_empty().then_some(chunk).ok_or_else(damaged)
+}
+
 /// Visits the items of a backup. The checksum comes last, so they are known to be right only once this has succeeded.
 pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
     let (mut key, mut value, mut digest) = (Vec::new(), Vec::new(), Digest::default());
     from.by_ref().take(64).read_until(b'\n', &mut key).map_err(unreadable)?;
     match str::from_utf8(&key).ok().and_then(|line| line.strip_prefix(MAGIC)?.strip_suffix('\n')?.parse::<u32>().ok()) {
-        Some(VERSION) => {}
+        Some(1..=VERSION) => {}
         Some(newer) if newer > VERSION => {
             return Err(Error::conflict(format!(
                 "it has format {newer}, newer than this Flowstead's format {VERSION}; upgrade Flowstead"
@@ -86,12 +98,12 @@ pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
             (b'v', 1..=0xffff) => Ok(DumpItem::Value(&key, &value)),
             (b'l', 8) => StoredLog::decode(&value).and_then(|stored| {
                 let (is_sound, [log]) = (!stored.dropped && stored.state.start <= stored.state.end, words(&key)?);
-                (is_sound && stored.encode() == value)
-                    .then_some(DumpItem::Log(LogId(log), stored.state))
-                    .ok_or_else(damaged)
+                (is_sound && stored.encode() == value).then_some(DumpItem::Log(LogId(log), stored)).ok_or_else(damaged)
             }),
-            (b'c', 16) => words(&key).and_then(|[log, first]| {
-                Ok(DumpItem::Chunk(LogId(log), Chunk::decode(first, std::mem::take(&mut value).into())?))
+            (kind @ (b'c' | b's'), 16) => words(&key).and_then(|[log, first]| {
+                let value = std::mem::take(&mut value).into();
+                let chunk = if kind == b'c' { Chunk::decode(first, value)? } else { split_chunk(first, value)? };
+                (chunk.is_split() == (kind == b's')).then_some(DumpItem::Chunk(LogId(log), chunk)).ok_or_else(damaged)
             }),
             (END, 0) if value == digest.checksum().to_be_bytes() && from.fill_buf().map_err(unreadable)?.is_empty() => {
                 return Ok(());
@@ -99,7 +111,7 @@ pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
             _ => Err(damaged()),
         };
         let item = item.map_err(|_| damaged())?;
-        let last_key = last_keys.entry(head[0]).or_default();
+        let last_key = last_keys.entry(if head[0] == b's' { b'c' } else { head[0] }).or_default();
         if key <= *last_key {
             return Err(damaged());
         }
@@ -112,8 +124,9 @@ pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::engine::chunk::{self, Block, ChunkHeader};
-    use crate::storage::engine::store::LogState;
+    use crate::storage::engine::chunk::{self, Block, ChunkHeader, StoredChunk};
+    use crate::storage::engine::splitter::Splitter;
+    use crate::storage::engine::store::{LogState, Partitions};
 
     fn written(items: &[DumpItem<'_>]) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -136,12 +149,20 @@ mod tests {
     #[test]
     fn any_damage_is_noticed() {
         let header = ChunkHeader { first: 4, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 0 };
-        let chunk =
-            Chunk::decode(4, chunk::encode(header, &Block { count: 1, bytes: b"\0\x01x".to_vec() }).into()).unwrap();
+        let block = Block { count: 2, bytes: b"\0\x01x\0\x01y".to_vec(), partition: None };
+        let chunk = Chunk::decode(4, chunk::encode(header, &block).into()).unwrap();
+        let mut partitions = Partitions { since: 6, ends: vec![6, 0, 0] };
+        let mut splitter = Splitter::new(6, &partitions.ends);
+        splitter.push(&block, &mut partitions.ends);
+        let StoredChunk { head, pieces, .. } = StoredChunk::split(ChunkHeader { first: 6, ..header }, &splitter);
+        let mut split = Chunk::decode(6, head.into()).unwrap();
+        split.load(Selection::All, pieces.into_iter().map(|(_, piece)| piece.into()).collect()).unwrap();
+        let state = LogState { start: 4, end: 8, ..LogState::default() };
         let items = [
             DumpItem::Value(b"key", b"value"),
-            DumpItem::Log(LogId(1), LogState { start: 4, end: 5, ..LogState::default() }),
+            DumpItem::Log(LogId(1), StoredLog { state, dropped: false, partitions }),
             DumpItem::Chunk(LogId(1), chunk),
+            DumpItem::Chunk(LogId(1), split),
         ];
         let bytes = written(&items);
         let mut rest = items.iter();

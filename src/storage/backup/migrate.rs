@@ -18,7 +18,7 @@ pub fn run(source: ItemSource<'_>, address: &PostgresAddress, progress: impl Fn(
         progress(copied.bytes, None);
         match *item {
             DumpItem::Value(key, value) => import.put(key, value),
-            DumpItem::Log(log, state) => import.put_log(log, state),
+            DumpItem::Log(log, ref stored) => import.put_log(log, stored),
             DumpItem::Chunk(log, ref chunk) => import.put_chunk(log, chunk),
         }
     })?;

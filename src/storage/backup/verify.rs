@@ -132,9 +132,7 @@ impl Verifier {
                 }
             }
             DumpItem::Log(log, _) => _ = self.awaited.remove(log),
-            DumpItem::Chunk(_, chunk) => {
-                chunk.clone().entry(chunk.offsets().end.saturating_sub(1).max(chunk.header.first))?;
-            }
+            DumpItem::Chunk(_, chunk) => chunk.clone().verify()?,
         }
         Ok(())
     }

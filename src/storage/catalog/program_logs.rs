@@ -46,11 +46,8 @@ pub fn first_kept(txn: &Txn, log: LogId, settings: &Settings, now_ms: TimeMs) ->
         (now_ms.saturating_sub(settings.log_retention_ms), state.end_bytes.saturating_sub(settings.log_bytes_max));
     let fitting = log::first_where(snapshot, log, &state, |stamp| stamp.bytes_before >= bytes_before)?;
     // The newest chunk stays even if it is larger than the limit.
-    let fitting = if fitting == state.end && state.len() > 0 {
-        snapshot.chunk(log, state.end - 1)?.header.first
-    } else {
-        fitting
-    };
+    let fitting =
+        if fitting == state.end && state.len() > 0 { snapshot.head(log, state.end - 1)?.header.first } else { fitting };
     Ok(fitting.max(log::first_since(snapshot, log, &state, oldest_ms)?))
 }
 

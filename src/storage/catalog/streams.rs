@@ -7,12 +7,12 @@ use super::{apps, namespaces};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
-use crate::model::event::Offset;
+use crate::model::event::{Offset, PARTITIONS_MAX};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::StreamView;
-use crate::storage::engine::store::{LogOp, Snapshot};
+use crate::storage::engine::store::{LogId, LogOp, Snapshot};
 use crate::storage::records::keys;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
@@ -32,7 +32,7 @@ pub fn live_offsets(snapshot: &dyn Snapshot, stream: &StreamRecord, now_ms: Time
     if let Some(bytes_max) = stream.bytes_max.filter(|bytes_max| state.size_bytes() > *bytes_max) {
         let within =
             log::first_where(snapshot, stream.log, &state, |stamp| stamp.bytes_before + bytes_max > state.end_bytes)?;
-        start = start.max(snapshot.chunk(stream.log, within.max(state.start + 1) - 1)?.header.first);
+        start = start.max(snapshot.head(stream.log, within.max(state.start + 1) - 1)?.header.first);
     }
     Ok(start..state.end)
 }
@@ -124,6 +124,42 @@ pub fn retain(txn: &mut Txn, id: &StreamId, retention: RetentionChange, now_ms: 
     let (ttl, bytes_max) = (retention.ttl.unwrap_or(stream.ttl), retention.bytes_max.unwrap_or(stream.bytes_max));
     txn.save(&keys::stream(id), &StreamRecord { ttl, bytes_max, ..stream });
     describe(txn, id, now_ms)
+}
+
+/// Checks a new number of partitions. `name` is what the request calls that number.
+pub(super) fn check_partitions(name: &str, count: u32, current: u32) -> Result<()> {
+    if !(1..=PARTITIONS_MAX).contains(&count) {
+        return Err(Error::invalid(format!("{name} must be from 1 to {PARTITIONS_MAX}, not {count}")));
+    }
+    if count < current {
+        return Err(Error::invalid(format!("{name} can't be lowered from {current} to {count}")));
+    }
+    Ok(())
+}
+
+/// Fails unless the log of a stream has this partition.
+pub fn check_has_partition(snapshot: &dyn Snapshot, log: LogId, partition: u64) -> Result<u32> {
+    match snapshot.partitions(log)?.count() {
+        count if partition < count.into() => Ok(partition as u32),
+        count => Err(Error::invalid(format!("the stream's partitions are 0 to {}, not {partition}", count - 1))),
+    }
+}
+
+pub fn raise_partitions(txn: &mut Txn, id: &StreamId, count: u32) -> Result<()> {
+    let stream = get(txn, id)?;
+    let current = txn.snapshot().partitions(stream.log)?.count();
+    if count == current {
+        return Ok(());
+    }
+    if txn.load(&keys::topic(id))?.is_some() {
+        return Err(Error::conflict(format!("{id} is a topic; set its numberOfPartitions under /v0/topics")));
+    }
+    check_partitions("partitions", count, current)?;
+    // A commit does not check what was read of a log. This write makes two changes conflict, so that the later one
+    // can't lower the number.
+    txn.save(&keys::stream(id), &stream);
+    txn.change_log(stream.log, LogOp::Partition { count });
+    Ok(())
 }
 
 pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {

@@ -1,31 +1,20 @@
-//! Topics. A topic is a stream named by its id, with a label and a number of partitions. Its events share one log, and
-//! an event's partition follows from its key, or else its offset, and from the number of partitions at that offset.
+//! Topics. A topic is a stream named by its id, with a label. Its partitions are those of the stream's log, and its
+//! record also has the offset at which each number of them began, where sinks wait for each other.
 
 use uuid::Uuid;
 
 use super::{brokers, streams};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::{Name, Namespace, StreamId};
+use crate::storage::engine::store::LogOp;
 use crate::storage::records::keys;
 use crate::storage::records::streams::{StreamRecord, TopicBindings, TopicRecord};
 use crate::storage::txn::Txn;
 use crate::storage::{log, metadata};
 
 const NAMES_KEPT: usize = 16;
-
-fn check_partitions(count: u32, min: u32) -> Result<()> {
-    match count {
-        _ if count < min && min > 1 => {
-            Err(Error::invalid(format!("numberOfPartitions can't be lowered from {min} to {count}")))
-        }
-        _ if count == 0 || count as usize > KEY_GROUPS => {
-            Err(Error::invalid(format!("numberOfPartitions must be from 1 to {KEY_GROUPS}, not {count}")))
-        }
-        _ => Ok(()),
-    }
-}
+const COUNT_NAME: &str = "numberOfPartitions";
 
 pub fn get(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
     let found =
@@ -79,7 +68,7 @@ pub fn create(
     partitions: u32,
     now_ms: TimeMs,
 ) -> Result<TopicRecord> {
-    check_partitions(partitions, 1)?;
+    streams::check_partitions(COUNT_NAME, partitions, 1)?;
     let id = namespace.stream(Name::parse("topic", &Uuid::new_v4().to_string())?);
     let topic = TopicRecord {
         id,
@@ -91,7 +80,23 @@ pub fn create(
         link: None,
     };
     txn.save(&keys::topic(&topic.id), &topic);
-    streams::create(txn, &topic.id, now_ms).map(|()| topic)
+    streams::create(txn, &topic.id, now_ms)?;
+    partition_log(txn, &topic).map(|()| topic)
+}
+
+/// Gives the topic's log the topic's number of partitions, if it has fewer.
+fn partition_log(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
+    let (log, count) = (streams::get(txn, &topic.id)?.log, topic.partitions());
+    if count > txn.snapshot().partitions(log)?.count() {
+        txn.change_log(log, LogOp::Partition { count });
+    }
+    Ok(())
+}
+
+/// Partitions the logs of the topics that an earlier release has created. New events go to the partitions that
+/// [`TopicRecord::partition_of`] gives, so the topics' readers notice no difference, whenever this commits.
+pub fn partition_earlier_logs(txn: &mut Txn) -> Result<()> {
+    txn.load_all(&keys::all_topics())?.iter().try_for_each(|topic| partition_log(txn, topic))
 }
 
 pub fn update(
@@ -102,8 +107,10 @@ pub fn update(
     now_ms: TimeMs,
 ) -> Result<TopicRecord> {
     if let Some(count) = partitions.filter(|count| *count != topic.partitions()) {
-        check_partitions(count, topic.partitions())?;
+        streams::check_partitions(COUNT_NAME, count, topic.partitions())?;
+        note_growth(txn, &mut topic)?;
         topic.growing_to = Some(count);
+        partition_log(txn, &topic)?;
     }
     if let Some(name) = name.filter(|name| *name != topic.name) {
         topic.name = topic.names.push_mut((now_ms, name.to_owned())).1.clone();
@@ -114,15 +121,23 @@ pub fn update(
     streams::describe(txn, &topic.id, now_ms).map(|()| topic)
 }
 
-/// Makes the number of partitions in `growing_to` hold from the log's end on. This takes a commit after that of
-/// [`update`], because until that commit is visible, a reader may read beyond the end that its snapshot showed.
+/// Stores the offset from which the number of partitions in `growing_to` holds. This takes a commit after that of
+/// [`update`], because that commit decides the offset.
 pub fn finish_growth(txn: &mut Txn, id: &StreamId) -> Result<()> {
-    let Some(mut topic) = txn.load(&keys::topic(id))? else { return Ok(()) };
-    if let Some(count) = topic.growing_to.take() {
-        let log = streams::get(txn, id)?.log;
-        topic.partition_counts.push((log::state(&**txn.snapshot(), log)?.end, count));
+    if let Some(mut topic) = txn.load(&keys::topic(id))?.filter(|topic| topic.growing_to.is_some()) {
+        note_growth(txn, &mut topic)?;
         txn.save(&keys::topic(id), &topic);
     }
+    Ok(())
+}
+
+fn note_growth(txn: &mut Txn, topic: &mut TopicRecord) -> Result<()> {
+    let Some(count) = topic.growing_to.take() else { return Ok(()) };
+    let log = streams::get(txn, &topic.id)?.log;
+    let partitions = txn.snapshot().partitions(log)?;
+    // An earlier release has left the log as it was. Its readers wait for this offset, so the log's end will do.
+    let since = if partitions.count() == count { partitions.since } else { log::state(&**txn.snapshot(), log)?.end };
+    topic.partition_counts.push((since, count));
     Ok(())
 }
 

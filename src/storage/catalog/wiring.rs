@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use super::{streams, topics};
 use crate::model::error::{Error, Result, counted};
 use crate::model::event::Offset;
+use crate::model::key_groups::partitions_for;
 use crate::model::names::{Name, Namespace};
 use crate::model::spec::{FlowSpec, FlowletSpec, InputSource};
 use crate::model::window::KeyGroupProgress;
@@ -167,6 +168,24 @@ pub fn drop_all_but(txn: &mut Txn, wiring: &FlowWiring, kept: &FlowWiring) {
         txn.delete(keys::remote_timer_count(flowlet.timers).bytes());
         keyed_state::discard(txn, flowlet.windows);
     }
+}
+
+/// Partitions each queue so that an instance of a `hash` flowlet finds its key groups in pieces that have no others.
+/// Nothing reads a queue by partition offsets, so the number follows a rescale down as well as up.
+pub fn partition_queues(
+    txn: &mut Txn,
+    flow: &FlowSpec,
+    wiring: &FlowWiring,
+    instances: impl Fn(&Name) -> usize,
+) -> Result<()> {
+    for queue in &wiring.queues {
+        let selective = queue.consumers.iter().filter(|name| flow.flowlets[*name].reads_by_key_group());
+        let count = partitions_for(selective.map(&instances)) as u32;
+        if count != txn.snapshot().partitions(queue.log)?.count() {
+            txn.change_log(queue.log, LogOp::Partition { count });
+        }
+    }
+    Ok(())
 }
 
 /// Each queue and replay log, with the offset below which all of its consumers are done.

@@ -5,7 +5,7 @@
 
 use tokio::sync::oneshot;
 
-use super::store::{Commit, Rejection};
+use super::store::{Commit, Committed, Rejection};
 use crate::model::error::Error;
 
 /// A group takes no more commits once it reaches either limit. That bounds how long its first commit waits, and how
@@ -13,7 +13,7 @@ use crate::model::error::Error;
 pub const GROUP_BYTES_MAX: usize = 8 << 20;
 pub const GROUP_COMMITS_MAX: usize = 4096;
 
-pub type CommitReply = oneshot::Sender<Result<(), Rejection>>;
+pub type CommitReply = oneshot::Sender<Result<Committed, Rejection>>;
 
 pub enum CommitRequest {
     Commit(Commit, CommitReply),

@@ -5,13 +5,14 @@ use std::ops::ControlFlow;
 
 use super::chunk::Chunk;
 use super::staged_log::StoredLog;
-use super::store::{LogId, LogState, Snapshot};
+use super::store::{LogId, Snapshot};
 use crate::model::error::Result;
 
 /// A part of a dump. The values come first, in the order of their keys. Then comes each log, followed by its chunks.
 pub enum DumpItem<'a> {
     Value(&'a [u8], &'a [u8]),
-    Log(LogId, LogState),
+    Log(LogId, StoredLog),
+    /// A chunk with all of its pieces loaded.
     Chunk(LogId, Chunk),
 }
 
@@ -19,7 +20,7 @@ impl DumpItem<'_> {
     pub fn size_bytes(&self) -> usize {
         match self {
             Self::Value(key, value) => key.len() + value.len(),
-            Self::Log(..) => size_of::<StoredLog>(),
+            Self::Log(_, stored) => stored.encode().len(),
             Self::Chunk(_, chunk) => chunk.size_bytes(),
         }
     }
@@ -39,7 +40,7 @@ pub fn walk_values(snapshot: &dyn Snapshot, visit: ItemVisitor<'_>) -> Result<()
 pub fn walk_logs(snapshot: &dyn Snapshot, last_id: u64, visit: ItemVisitor<'_>) -> Result<()> {
     for log in (1..=last_id).map(LogId) {
         let Some(state) = snapshot.log(log)? else { continue };
-        visit(&DumpItem::Log(log, state))?;
+        visit(&DumpItem::Log(log, StoredLog { state, dropped: false, partitions: snapshot.partitions(log)? }))?;
         let mut offset = state.start;
         while offset < state.end {
             let chunk = snapshot.chunk(log, offset)?;

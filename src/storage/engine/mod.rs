@@ -7,17 +7,22 @@
 //! 2. The back end's `committer` takes the waiting commits as one group.
 //! 3. Its `commit_group` checks each commit's fences, and its reads against the `write_history`, and stages its writes.
 //! 4. The committer makes the group durable, with one sync or one SQL transaction.
-//! 5. Only then does it publish a new snapshot, wake the `watchers`, and answer.
+//! 5. Only then does it publish a new snapshot, wake the `watchers`, and answer with the offsets that it
+//!    has assigned.
 
+mod block;
 pub mod chunk;
 mod commit_queue;
+mod directory;
 pub mod dump;
 pub mod embedded;
 pub mod gaps;
 mod key;
+mod pieces;
 pub mod postgres;
 mod ranges;
 mod revocation;
+pub mod splitter;
 pub mod staged_log;
 pub mod store;
 pub mod suspend;

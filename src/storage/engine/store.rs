@@ -2,7 +2,7 @@
 //! only what is durable, and a commit succeeds only once it is durable.
 
 use std::any::Any;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +11,7 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::chunk::{Block, Chunk};
+use super::chunk::{Block, Chunk, Selection};
 pub use super::key::Key;
 pub use super::ranges::{KeyRange, SortedRanges};
 use crate::model::clock::TimeMs;
@@ -49,6 +49,21 @@ impl LogState {
     /// The bytes ever appended before an offset, or `None` if only the offset's chunk can tell.
     pub fn bytes_before(&self, offset: Offset) -> Option<u64> {
         (offset <= self.start).then_some(self.start_bytes).or((offset >= self.end).then_some(self.end_bytes))
+    }
+}
+
+/// The partitions of a log. The default is a single one, whose offsets are those of the log.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Partitions {
+    /// The offset in the log from which it has had this number of partitions.
+    pub since: Offset,
+    /// Each partition's own offset of its next record. It is empty for a single partition.
+    pub ends: Vec<Offset>,
+}
+
+impl Partitions {
+    pub fn count(&self) -> u32 {
+        self.ends.len().max(1) as u32
     }
 }
 
@@ -118,7 +133,7 @@ pub trait Store: Send + Sync {
     }
 
     /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
-    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<Committed, Rejection>>;
 
     /// Finishes the commits that are waiting, and refuses later ones.
     fn close(&self);
@@ -138,8 +153,29 @@ pub trait Snapshot: Any + Send + Sync {
     /// `None` for a log that was never created, or was dropped.
     fn log(&self, log: LogId) -> Result<Option<LogState>>;
 
-    /// The chunk that holds `offset`, which must be within the log.
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk>;
+    /// The partitions of a log. A log that does not exist has one.
+    fn partitions(&self, log: LogId) -> Result<Partitions>;
+
+    /// The chunk that holds `offset`, which must be within the log. If it is split, none of its pieces is loaded, so
+    /// this is for those who need no records.
+    fn head(&self, log: LogId, offset: Offset) -> Result<Chunk>;
+
+    /// The stored bytes of the pieces that [`Chunk::selected`] lists.
+    fn pieces(&self, log: LogId, head: &Chunk, selection: Selection) -> Result<Vec<Bytes>>;
+
+    /// The chunk that holds `offset`, which must be within the log, with all of its records.
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        self.chunk_with(log, offset, Selection::All)
+    }
+
+    /// Like [`Self::chunk`], but of a split chunk it reads only the selected pieces.
+    fn chunk_with(&self, log: LogId, offset: Offset, selection: Selection) -> Result<Chunk> {
+        let mut chunk = self.head(log, offset)?;
+        if chunk.selected(selection).next().is_some() {
+            chunk.load(selection, self.pieces(log, &chunk, selection)?)?;
+        }
+        Ok(chunk)
+    }
 
     /// Whether every further read fails, and a commit that is based on this snapshot conflicts.
     fn is_revoked(&self) -> bool {
@@ -220,6 +256,11 @@ pub enum LogOp {
         producer: Producer,
         blocks: Vec<Block>,
     },
+    /// Gives the log this many partitions, from 1 to `PARTITIONS_MAX`, for the records that are appended later. The
+    /// partitions' own offsets have a meaning only in a log whose number has never been lowered.
+    Partition {
+        count: u32,
+    },
     /// Moves the log's start up to `before`, or to its end if that is less. Disk is reclaimed later.
     Trim {
         before: Offset,
@@ -227,9 +268,27 @@ pub enum LogOp {
     Drop,
 }
 
-impl LogOp {
-    pub fn size_bytes(&self) -> usize {
-        if let Self::Append { blocks, .. } = self { blocks.iter().map(|block| block.bytes.len()).sum() } else { 0 }
+/// The answer to a commit that is durable.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Committed {
+    /// The offsets that each of the commit's appends was given, in the order of its operations.
+    pub appends: Vec<AssignedOffsets>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AssignedOffsets {
+    pub log: LogId,
+    pub offsets: Range<Offset>,
+    /// The own offsets in each partition that got records. It is empty if the log has a single partition.
+    pub(super) by_partition: Vec<(u32, Range<Offset>)>,
+}
+
+impl AssignedOffsets {
+    /// A partition's own offsets of the records that went to it, or `None` if none did.
+    pub fn in_partition(&self, partition: u32) -> Option<Range<Offset>> {
+        let single = [(0, self.offsets.clone())];
+        let all = if self.by_partition.is_empty() { &single[..] } else { &self.by_partition };
+        all.iter().find(|(own, offsets)| *own == partition && !offsets.is_empty()).map(|(_, offsets)| offsets.clone())
     }
 }
 

@@ -16,9 +16,10 @@ use crate::model::names::DatasetName;
 use crate::storage::catalog::{datasets, programs};
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::staged_writes::{self, Reader};
-use crate::storage::engine::chunk::{Block, Chunk};
+use crate::storage::engine::chunk::{Block, Chunk, Selection};
 use crate::storage::engine::store::{
-    Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, SortedRanges, Visitor, Write,
+    Commit, Key, KeyRange, LogId, LogOp, LogState, Partitions, ReadSet, Rejection, Snapshot, SortedRanges, Visitor,
+    Write,
 };
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId, StagingOwner};
 use crate::storage::records::keys;
@@ -340,7 +341,15 @@ impl Snapshot for StagedSnapshot {
         self.frozen.log(log)
     }
 
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
-        self.frozen.chunk(log, offset)
+    fn partitions(&self, log: LogId) -> Result<Partitions> {
+        self.frozen.partitions(log)
+    }
+
+    fn head(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        self.frozen.head(log, offset)
+    }
+
+    fn pieces(&self, log: LogId, head: &Chunk, selection: Selection) -> Result<Vec<Bytes>> {
+        self.frozen.pieces(log, head, selection)
     }
 }

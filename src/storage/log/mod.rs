@@ -1,12 +1,13 @@
-//! Reads a log by offset or by time. The sub-modules read a log in pages, and keep the audit log, flowlets' dead
-//! letters and the idempotency records of appends.
+//! Reads a log by offset or by time. The sub-modules read a log in pages or by partition, and keep the audit log,
+//! flowlets' dead letters and the idempotency records of appends.
 
 pub mod audit;
 pub mod dead_letters;
 pub mod idempotency;
 pub mod pages;
+pub mod partitions;
 
-use super::engine::chunk::{Chunk, ChunkHeader};
+use super::engine::chunk::{Chunk, ChunkHeader, Selection};
 use super::engine::store::{LogId, LogState, Snapshot};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
@@ -15,12 +16,20 @@ use crate::model::event::{Entry, Offset};
 /// A reader that keeps the last chunk it read, so reading in order touches the store once for each chunk.
 pub struct LogReader {
     log: LogId,
+    selection: Selection,
     chunk: Option<Chunk>,
 }
 
 impl LogReader {
     pub fn new(log: LogId) -> Self {
-        Self { log, chunk: None }
+        Self { log, selection: Selection::All, chunk: None }
+    }
+
+    /// From now on, only these pieces of a split chunk are loaded. [`Chunk::next_loaded`] leads to their records.
+    pub fn select(&mut self, selection: Selection) {
+        if std::mem::replace(&mut self.selection, selection) != selection {
+            self.chunk.take_if(|chunk| chunk.is_split());
+        }
     }
 
     /// `offset` must be within the log as `snapshot` shows it.
@@ -28,7 +37,7 @@ impl LogReader {
         self.chunk.take_if(|chunk| !chunk.offsets().contains(&offset));
         match &mut self.chunk {
             Some(chunk) => Ok(chunk),
-            empty => Ok(empty.insert(snapshot.chunk(self.log, offset)?)),
+            empty => Ok(empty.insert(snapshot.chunk_with(self.log, offset, self.selection)?)),
         }
     }
 
@@ -62,7 +71,7 @@ pub fn first_where(
     // The start is probed first because it is the usual answer.
     let mut probe = low;
     while low < high {
-        let chunk = snapshot.chunk(log, probe)?;
+        let chunk = snapshot.head(log, probe)?;
         if is_reached(&chunk.header) {
             high = chunk.offsets().start.max(low);
         } else {

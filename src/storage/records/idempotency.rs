@@ -17,7 +17,7 @@ pub struct IdempotencyRecord {
     pub(in crate::storage) log: LogId,
     pub(in crate::storage) key: String,
     pub(in crate::storage) time_ms: TimeMs,
-    /// A hash of the events, with their keys and headers, or of the statement.
+    /// A hash of the events, with their keys, headers and chosen partition, or of the statement.
     pub(in crate::storage) content: Uuid,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::storage) inserted: Option<Inserted>,
@@ -34,6 +34,10 @@ impl IdempotencyRecord {
     pub fn new(log: LogId, key: &str, blocks: &[Block], now_ms: TimeMs) -> Self {
         let mut hasher = Xxh3::new();
         blocks.iter().for_each(|block| hasher.update(&block.bytes));
+        if let Some(partition) = blocks.first().and_then(|block| block.partition) {
+            // No record begins with this byte.
+            hasher.update(&[u8::MAX, partition as u8]);
+        }
         Self { log, key: key.to_owned(), time_ms: now_ms, content: Uuid::from_u128(hasher.digest128()), inserted: None }
     }
 

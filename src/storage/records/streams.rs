@@ -51,7 +51,7 @@ pub struct TopicRecord {
     /// Each number of partitions that the topic has had, with the offset from which that number holds.
     #[serde(rename = "eras")]
     pub partition_counts: Vec<(Offset, u32)>,
-    /// A greater number of partitions that has no offset yet. Readers give it one before they go on; see
+    /// A greater number of partitions whose offset is not in this record yet. Readers add it before they go on; see
     /// [`crate::storage::catalog::topics::finish_growth`].
     pub growing_to: Option<u32>,
     /// The link of a topic that is on an external broker.
@@ -70,6 +70,8 @@ impl TopicRecord {
         self.growing_to.or(self.partition_counts.last().map(|(_, count)| *count)).unwrap_or(1)
     }
 
+    /// The partition of an event whose chunk is not split: one of a topic with a single partition, or one that a
+    /// release without physical partitions has stored.
     pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
         let count =
             self.partition_counts.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);

@@ -4,6 +4,7 @@ mod apps;
 mod brokers;
 mod datasets;
 mod kiji;
+mod partitions;
 mod postgres;
 mod registry;
 mod revocation;
@@ -18,6 +19,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use tempfile::TempDir;
 
 use super::catalog::streams;
@@ -67,7 +69,7 @@ impl Rig {
     }
 
     fn commit(&self, commit: Commit) -> impl Future<Output = Result<(), Rejection>> + use<> {
-        self.database.store().commit(commit)
+        self.database.store().commit(commit).map_ok(drop)
     }
 
     fn get(&self, key: &str) -> Option<Bytes> {

@@ -90,9 +90,19 @@ async fn a_commit_whose_answer_is_lost_is_applied_once() {
     let (url, commits) = (database(), Arc::<AtomicU32>::default());
     let (steady, shaky) = (node(&url), node(&unreliable_proxy(&url, commits.clone())));
     steady.commit(on_log(LOG, LogOp::Create)).await.unwrap();
-    for _ in 0..10 {
+    steady.commit(on_log(LOG, LogOp::Partition { count: 2 })).await.unwrap();
+    for round in 0..10 {
         let commit = || Commit { logs: vec![(LOG, append(&["x"]))], ..writing(&[("n", Write::Add(1))]) };
-        assert_eq!(tokio::join!(shaky.commit(commit()), steady.commit(commit())), (Ok(()), Ok(())));
+        let answers = tokio::join!(shaky.database.apply(commit()), steady.database.apply(commit()));
+        let mut assigned = [answers.0, answers.1].map(|answer| answer.unwrap().appends.remove(0));
+        assigned.sort_by_key(|assigned| assigned.offsets.start);
+        for (partition, assigned) in (0..).zip(assigned) {
+            let offset = 2 * round + u64::from(partition);
+            assert_eq!(
+                (assigned.in_partition(partition), assigned.offsets),
+                (Some(round..round + 1), offset..offset + 1)
+            );
+        }
     }
     assert_eq!(commits.load(Ordering::SeqCst), 15, "only the five that never arrived were sent again");
     catch_up(&shaky).await;
@@ -111,7 +121,8 @@ async fn what_is_old_is_deleted_once_no_node_has_a_snapshot_of_it() {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     };
-    let logs = vec![(LOG, LogOp::Create), (LOG, append(&["x"]))];
+    let logs =
+        vec![(LOG, LogOp::Create), (LOG, append(&["x"])), (LOG, LogOp::Partition { count: 2 }), (LOG, append(&["y"]))];
     writer.commit(Commit { logs, ..writing(&[("a", put("1")), ("b", put("1"))]) }).await.unwrap();
     catch_up(&reader).await;
     let held = reader.database.store().frozen_snapshot();
@@ -128,8 +139,9 @@ async fn what_is_old_is_deleted_once_no_node_has_a_snapshot_of_it() {
     })
     .unwrap();
     assert_eq!((found, held.chunk(LOG, 0).unwrap().offsets()), (b"11".to_vec(), 0..1));
+    assert_eq!(held.chunk(LOG, 1).unwrap().entry(1).unwrap().record.body, b"y");
     drop((txn, held));
-    wait_for("NOT EXISTS (SELECT 1 FROM flowstead_past UNION SELECT 1 FROM flowstead_chunks UNION SELECT 1 FROM flowstead_trims)").await;
+    wait_for("NOT EXISTS (SELECT 1 FROM flowstead_past UNION SELECT 1 FROM flowstead_chunks UNION SELECT 1 FROM flowstead_pieces UNION SELECT 1 FROM flowstead_trims)").await;
 
     // The horizon passes the snapshot, as if the node had been silent too long. A wrong answer would be worse than
     // none.

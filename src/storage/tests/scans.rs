@@ -14,14 +14,22 @@ use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::dataset::cells::{self, Scan};
 use crate::storage::dataset::{DatasetAccess, RowCollector, staged_writes};
-use crate::storage::engine::chunk::Chunk;
-use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor, Write};
+use crate::storage::engine::chunk::{Chunk, Selection};
+use crate::storage::engine::store::{KeyRange, LogId, LogState, Partitions, Snapshot, Visitor, Write};
 use crate::storage::records::datasets::{StagedWrites, StagedWritesId};
 use crate::storage::txn::Txn;
 
-struct Counting {
+pub(super) struct Counting {
     snapshot: Arc<dyn Snapshot>,
     keys: AtomicUsize,
+    pub heads: AtomicUsize,
+    pub piece_bytes: AtomicUsize,
+}
+
+impl Counting {
+    pub fn new(snapshot: Arc<dyn Snapshot>) -> Self {
+        Self { snapshot, keys: 0.into(), heads: 0.into(), piece_bytes: 0.into() }
+    }
 }
 
 impl Snapshot for Counting {
@@ -40,13 +48,24 @@ impl Snapshot for Counting {
         self.snapshot.log(log)
     }
 
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
-        self.snapshot.chunk(log, offset)
+    fn partitions(&self, log: LogId) -> Result<Partitions> {
+        self.snapshot.partitions(log)
+    }
+
+    fn head(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        self.heads.fetch_add(1, Ordering::Relaxed);
+        self.snapshot.head(log, offset)
+    }
+
+    fn pieces(&self, log: LogId, head: &Chunk, selection: Selection) -> Result<Vec<Bytes>> {
+        let pieces = self.snapshot.pieces(log, head, selection)?;
+        self.piece_bytes.fetch_add(pieces.iter().map(Bytes::len).sum(), Ordering::Relaxed);
+        Ok(pieces)
     }
 }
 
 fn keys_scanned(rig: &Rig, work: impl FnOnce(&mut Txn)) -> usize {
-    let snapshot = Arc::new(Counting { snapshot: rig.database.store().snapshot(), keys: AtomicUsize::new(0) });
+    let snapshot = Arc::new(Counting::new(rig.database.store().snapshot()));
     work(&mut Txn::new(snapshot.clone(), false));
     snapshot.keys.load(Ordering::Relaxed)
 }

@@ -20,7 +20,7 @@ use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
 
 use super::Txn;
 use crate::model::error::{Error, Result};
-use crate::storage::engine::store::{Commit, Key, Rejection, Store};
+use crate::storage::engine::store::{Commit, Committed, Key, Rejection, Store};
 use crate::storage::records::datasets::DatasetId;
 use crate::storage::records::keys::{LAST_ID_TAG, Path, dataset_of, state_of};
 
@@ -194,12 +194,12 @@ impl Database {
                 shared_locks.extend(self.acquire_priority_lock(dataset, attempts, RwLock::read_owned).await);
             }
         }
-        self.apply(commit).await
+        self.apply(commit).await.map(drop)
     }
 
     /// Sends a commit straight to the store, and measures how long it takes. Writes that depend on no read need no
     /// transaction, and may call this directly.
-    pub async fn apply(&self, commit: Commit) -> Result<(), Rejection> {
+    pub async fn apply(&self, commit: Commit) -> Result<Committed, Rejection> {
         let began = Instant::now();
         let result = self.store.commit(commit).await;
         self.commit_seconds.record(began.elapsed());

@@ -4,6 +4,7 @@
 //! To commit, [`Database::commit`](database::Database::commit) turns the transaction into a [`Commit`] with
 //! [`Txn::into_commit`], and passes that to the store. [`engine`](super::engine) describes the steps from there.
 
+pub mod appending;
 pub mod database;
 pub mod journal;
 pub mod overlay;

@@ -84,7 +84,7 @@ impl Upstream {
                 );
                 cut_ms = cut_ms.max(match frontier {
                     0 => 0,
-                    _ if frontier > state.start => snapshot.chunk(input.log, frontier - 1)?.header.time_ms,
+                    _ if frontier > state.start => snapshot.head(input.log, frontier - 1)?.header.time_ms,
                     _ => state.time_ms,
                 });
             }
@@ -163,8 +163,7 @@ impl Upstream {
                 let state = log::state(&*snapshot, input.log)?;
                 let next = positions.consumed(txn, input.log)?.max(state.start);
                 if next < state.end
-                    && snapshot.chunk(input.log, next)?.header.origin_ms
-                        <= due_ms.max(now_ms.saturating_sub(BACKLOG_MS))
+                    && snapshot.head(input.log, next)?.header.origin_ms <= due_ms.max(now_ms.saturating_sub(BACKLOG_MS))
                 {
                     return Ok(InputActivity::UpstreamBacklog);
                 }

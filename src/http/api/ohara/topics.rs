@@ -22,7 +22,7 @@ use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
-use crate::model::event::{Attributes, Entry};
+use crate::model::event::{Attributes, Entry, PartitionOffset};
 use crate::model::names::Name;
 use crate::model::text::{count_json_values, to_json};
 use crate::storage::engine::chunk::BlockWriter;
@@ -325,8 +325,9 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
     }
     let mut selection = EventSelection { from: query.number("offset")?.unwrap_or(0), times_ms: 0..u64::MAX, limit };
     let id = topic.id.clone();
-    let partition = move |entry: &Entry<'_>| {
-        Some(topic.partition_of(entry)).filter(|partition| wanted.is_none_or(|wanted| wanted == u64::from(*partition)))
+    let partition = move |entry: &Entry<'_>, position: Option<PartitionOffset>| {
+        Some(position.map_or_else(|| topic.partition_of(entry), |position| position.partition))
+            .filter(|partition| wanted.is_none_or(|wanted| wanted == u64::from(*partition)))
     };
     if wanted.is_some() && limit < u64::MAX {
         // The limit is on the partition's events, so first find how many of the topic's that takes.
@@ -337,9 +338,9 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         let count = off_thread(move || {
             let (mut passed, mut found) = (0, 0);
             while found < limit && !pages.is_done() {
-                pages.next(|entry| {
+                pages.next_with_partitions(|entry, position| {
                     (passed, found) =
-                        (passed + u64::from(found < limit), found + u64::from(partition(&entry).is_some()));
+                        (passed + u64::from(found < limit), found + u64::from(partition(&entry, position).is_some()));
                     Ok(())
                 })?;
             }
@@ -347,8 +348,9 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         });
         selection.limit = count.await?;
     }
-    let listed = listing::respond(state.root.streams.events(&id, &selection)?, Framing::JSON, move |entry| {
-        Ok(partition(&entry)
+    let pages = state.root.streams.events(&id, &selection)?;
+    let listed = listing::respond_with_partitions(pages, Framing::JSON, move |entry, position| {
+        Ok(partition(&entry, position)
             .map(|partition| to_json(&TopicEvent { partition, event: entry.into() }))
             .unwrap_or_default())
     });

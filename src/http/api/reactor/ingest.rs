@@ -1,19 +1,20 @@
 //! Appends events to a stream, singly and in batches. A 200 means that they are synced.
 
+use actix_web::http::header::HeaderName;
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::actors::off_thread;
-use crate::actors::streams::AppendTarget;
+use crate::actors::streams::{AppendOutcome, AppendTarget};
 use crate::control::admission::{BodyBudget, Lease};
 use crate::http::openapi::{About, Operation, Shape, TEXT};
 use crate::http::server::body::{Body, Limit};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::Reply;
 use crate::http::server::state::State;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Attributes;
 use crate::model::event_splitter::{BatchFormat, EventSplitter};
 use crate::model::names::StreamId;
@@ -23,6 +24,9 @@ use crate::storage::engine::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
 pub const REPLAYED_HEADER: &str = "Idempotent-Replayed";
+const PARTITION_HEADER: HeaderName = HeaderName::from_static("x-event-partition");
+const OFFSET_HEADER: HeaderName = HeaderName::from_static("x-event-offset");
+const PARTITION_OFFSET_HEADER: HeaderName = HeaderName::from_static("x-event-partition-offset");
 
 #[derive(Serialize, JsonSchema)]
 pub struct Appended {
@@ -35,9 +39,19 @@ pub fn idempotency_key_shape() -> Shape {
 
 pub fn with_append_headers(it: Operation) -> Operation {
     it.header("X-Event-Key", Shape::text().example("joe"), "The key of each event")
+        .header("X-Event-Partition", Shape::number().example(0), "The partition of each event; else its key decides")
         .header("Idempotency-Key", idempotency_key_shape(), "A repeat adds nothing, and with other events gets 422")
         .answers(200, "The events are on disk")
         .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
+        .gives_header("X-Event-Offset", "The offset of the first event, unless the request was a repeat")
+        .gives_header("X-Event-Partition-Offset", "Its offset in the partition, if the request chose one")
+}
+
+fn chosen_partition(request: &HttpRequest) -> Result<Option<u64>> {
+    let Some(value) = request.headers().get(PARTITION_HEADER) else { return Ok(None) };
+    let text = params::header_text("X-Event-Partition", value)?;
+    let wrong = |_| Error::invalid(format!("X-Event-Partition must be a whole number, not {}", quoted(text)));
+    text.parse().map(Some).map_err(wrong)
 }
 
 /// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and returns the reply's builder.
@@ -45,15 +59,25 @@ pub async fn append(
     state: &State,
     request: &HttpRequest,
     stream: &AppendTarget,
-    events: BlockWriter,
+    mut events: BlockWriter,
     body_bytes: usize,
 ) -> Result<HttpResponseBuilder> {
     let (streams, mut response) = (&state.root.streams, HttpResponse::Ok());
-    let Some(key) = params::idempotency_key(request)? else {
-        return streams.append(stream, events, body_bytes).await.map(|()| response);
+    let partition = chosen_partition(request)?.map(|number| streams.choose_partition(stream, &mut events, number));
+    let partition = partition.transpose()?;
+    let outcome = match params::idempotency_key(request)? {
+        None => streams.append(stream, events, body_bytes).await?,
+        Some(key) => Box::pin(streams.append_once(stream, events, body_bytes, key)).await?,
     };
-    if !Box::pin(streams.append_once(stream, events, body_bytes, key)).await? {
-        response.insert_header((REPLAYED_HEADER, "true"));
+    match outcome {
+        AppendOutcome::Stored(assigned) => {
+            response.insert_header((OFFSET_HEADER, assigned.offsets.start));
+            if let Some(own) = partition.and_then(|partition| assigned.in_partition(partition)) {
+                response.insert_header((PARTITION_OFFSET_HEADER, own.start));
+            }
+        }
+        AppendOutcome::Repeated => _ = response.insert_header((REPLAYED_HEADER, "true")),
+        AppendOutcome::Accepted => {}
     }
     Ok(response)
 }

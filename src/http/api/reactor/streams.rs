@@ -16,6 +16,7 @@ use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::state::State;
 use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
+use crate::model::event::{PARTITIONS_MAX, PartitionOffset};
 use crate::model::names::{ConsumerId, Name};
 use crate::model::text::to_json;
 use crate::storage::catalog::streams::{self, RetentionChange};
@@ -109,14 +110,28 @@ struct InfoJson {
     bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_bytes: Option<u64>,
+    /// Only a stream with several partitions has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    partitions: Option<Vec<PartitionJson>>,
+}
+
+/// A partition's own offsets of its events.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct PartitionJson {
+    partition: u32,
+    start_offset: u64,
+    end_offset: u64,
 }
 
 pub const INFO: About = |it| {
     let info = json!({
         "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "generation": 17,
-        "bytes": 4096, "maxBytes": 1 << 30,
+        "bytes": 4096, "maxBytes": 1 << 30, "partitions": [
+            { "partition": 0, "startOffset": 60, "endOffset": 68 }, { "partition": 1, "startOffset": 40, "endOffset": 52 },
+        ],
     });
-    it.is(TAG, "get stream info", "Get a stream's offsets and retention")
+    it.is(TAG, "get stream info", "Get a stream's offsets, partitions and retention")
         .note("`generation` changes when the stream is deleted and created again.")
         .gives(Shape::derived::<InfoJson>(info).named("StreamInfo"))
 };
@@ -125,6 +140,10 @@ pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
     let info = state.root.streams.info(&id)?;
     let (start, end) = (info.live.start, info.live.end);
+    let partitions: Vec<_> = (0..)
+        .zip(info.partitions)
+        .map(|(partition, own)| PartitionJson { partition, start_offset: own.start, end_offset: own.end })
+        .collect();
     json(InfoJson {
         name: id.name,
         ttl: info.ttl.seconds(),
@@ -134,6 +153,7 @@ pub async fn info(state: State, request: HttpRequest) -> Reply {
         generation: info.generation,
         bytes: info.size_bytes,
         max_bytes: info.bytes_max,
+        partitions: (partitions.len() > 1).then_some(partitions),
     })
 }
 
@@ -147,6 +167,10 @@ struct StreamConfig {
     #[serde(default, rename = "maxBytes", deserialize_with = "present")]
     #[schemars(with = "Option<std::num::NonZeroU64>", skip_serializing_if = "Option::is_none")]
     bytes_max: Option<Value>,
+    /// The number of partitions. It can only grow.
+    #[serde(default, deserialize_with = "present")]
+    #[schemars(with = "u32", range(min = 1, max = 128), skip_serializing_if = "Option::is_none")]
+    partitions: Option<Value>,
 }
 
 /// Tells `null` from a member that is absent.
@@ -154,15 +178,16 @@ fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, 
     Value::deserialize(value).map(Some)
 }
 
-pub const CONFIGURE: About = |it| {
-    it.is(TAG, "configure stream", "Set how long and how much a stream keeps")
-        .takes(Shape::of::<StreamConfig>(json!({ "ttl": 86400 })))
-};
+pub const CONFIGURE: About =
+    |it| {
+        it.is(TAG, "configure stream", "Set how long and how much a stream keeps, and its partitions")
+            .takes(Shape::of::<StreamConfig>(json!({ "ttl": 86400 })))
+    };
 
 pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let id = state.root.streams.get(&params::stream(&request)?)?.id;
-    let StreamConfig { ttl, bytes_max } = body.json(r#"{"ttl": 86400}"#)?;
+    let StreamConfig { ttl, bytes_max, partitions } = body.json(r#"{"ttl": 86400}"#)?;
     let wrong = |rule: &str, value: &Value| Error::invalid(format!("{rule}, not {:.80}", value.to_string()));
     let ttl = ttl.map(|ttl| {
         ttl.as_u64()
@@ -174,14 +199,25 @@ pub async fn configure(state: State, request: HttpRequest, payload: web::Payload
         _ if bytes.is_null() => Ok(None),
         _ => Err(wrong("maxBytes must be a positive whole number, or null for no limit", &bytes)),
     });
-    if ttl.is_some() || bytes_max.is_some() {
-        state
-            .root
-            .streams
-            .retain(id, RetentionChange { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? })
-            .await?;
+    let partitions = partitions.map(|count| {
+        let rule = format!("partitions must be a whole number from 1 to {PARTITIONS_MAX}");
+        count.as_u64().and_then(|count| u32::try_from(count).ok()).ok_or_else(|| wrong(&rule, &count))
+    });
+    if ttl.is_some() || bytes_max.is_some() || partitions.is_some() {
+        let retention = RetentionChange { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? };
+        state.root.streams.configure(id, retention, partitions.transpose()?).await?;
     }
     done()
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ListedEvent<'a> {
+    /// Its offset in its partition, if a partition was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    partition_offset: Option<u64>,
+    #[serde(flatten)]
+    event: EventJson<'a>,
 }
 
 pub const EVENTS: About = |it| {
@@ -190,11 +226,13 @@ pub const EVENTS: About = |it| {
         .query("end", Shape::number(), "Before this time")
         .query("offset", Shape::number(), "The first offset")
         .query("limit", Shape::number().example(100), "The most events; without it, all")
-        .gives(Shape::of::<EventJson>(EventJson::example(json!({}))).list())
+        .query("partition", Shape::number(), "Only this partition")
+        .query("partitionOffset", Shape::number(), "The first offset in that partition")
+        .gives(Shape::of::<ListedEvent>(EventJson::example(json!({ "partitionOffset": 0 }))).list())
 };
 
 pub async fn events(state: State, request: HttpRequest) -> Reply {
-    let query = Query::of(&request, &["start", "end", "limit", "offset"])?;
+    let query = Query::of(&request, &["start", "end", "limit", "offset", "partition", "partitionOffset"])?;
     let (start, end) = (query.number("start")?.unwrap_or(0), query.number("end")?.unwrap_or(u64::MAX));
     if start > end {
         return Err(Error::invalid(format!(
@@ -207,8 +245,20 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         times_ms: start..end,
         limit: query.number("limit")?.unwrap_or(u64::MAX),
     };
-    let pages = state.root.streams.events(&params::stream(&request)?, &selection)?;
-    listing::respond(pages, Framing::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
+    let (streams, id, own_offset) = (&state.root.streams, params::stream(&request)?, query.number("partitionOffset")?);
+    let Some(partition) = query.number("partition")? else {
+        if own_offset.is_some() {
+            return Err(Error::invalid("partitionOffset needs partition").into());
+        }
+        let pages = streams.events(&id, &selection)?;
+        return listing::respond(pages, Framing::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await;
+    };
+    let pages = streams.partition_events(&id, &selection, partition, own_offset.unwrap_or(0))?;
+    let listed = listing::respond_with_partitions(pages, Framing::JSON, |entry, position| {
+        let partition_offset = Some(position.map_or(entry.offset, |PartitionOffset { offset, .. }| offset));
+        Ok(to_json(&ListedEvent { partition_offset, event: entry.into() }))
+    });
+    listed.await
 }
 
 pub const CONSUMER_ID: About = |it| {

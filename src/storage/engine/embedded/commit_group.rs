@@ -12,17 +12,16 @@ use indexmap::IndexMap;
 
 use super::counters::{CounterLookup, Counters};
 use super::dedicated_trees::DedicatedTrees;
-use super::layout::{COMMON, GROUP_KEY, NO_LOG, chunk_key, log_key};
+use super::layout::{COMMON, GROUP_KEY, NO_LOG, chunk_key, log_key, stored_entries};
 use super::snapshot::EmbeddedSnapshot;
 use super::trees::Trees;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::engine::chunk;
 use crate::storage::engine::revocation::history_bytes;
 use crate::storage::engine::staged_log::StagedLog;
-use crate::storage::engine::store::{Commit, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write};
+use crate::storage::engine::store::{Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write};
 use crate::storage::engine::write_history::WriteHistory;
 
 /// Roughly what a memtable spends on a key beyond its bytes.
@@ -86,7 +85,7 @@ impl<'a> CommitGroup<'a> {
     }
 
     /// Checks the commit's conditions and, if they hold, adds its effects to the group.
-    pub fn stage(&mut self, commit: Commit) -> Result<(), Rejection> {
+    pub fn stage(&mut self, commit: Commit) -> Result<Committed, Rejection> {
         for (key, expected) in &commit.fences {
             if self.current(key)?.as_ref() != Some(expected) {
                 return Err(Rejection::Fenced);
@@ -100,11 +99,14 @@ impl<'a> CommitGroup<'a> {
 
         // Nothing below can fail.
         self.stage_writes(commit.writes, sums);
+        let mut committed = Committed::default();
         for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
-            self.size_bytes += op.size_bytes();
-            self.logs.entry(log).or_default().apply(op, trim_bytes, self.now_ms);
+            let staged = self.logs.entry(log).or_default();
+            let bytes_before = staged.appended_bytes();
+            committed.appends.extend(staged.apply(log, op, trim_bytes, self.now_ms));
+            self.size_bytes += (staged.appended_bytes() - bytes_before) as usize;
         }
-        Ok(())
+        Ok(committed)
     }
 
     /// A key's value after the commits staged so far. The key must not be a counter that is held in memory.
@@ -183,14 +185,14 @@ impl<'a> CommitGroup<'a> {
         if !self.logs.contains_key(&log)
             && let Some(stored) = self.durable.stored_log(log)?
         {
-            self.logs.insert(log, StagedLog { stored, ..StagedLog::default() });
+            self.logs.insert(log, StagedLog::new(stored));
         }
         Ok(self.logs.get(&log))
     }
 
     fn bytes_before(&self, log: LogId, offset: Offset) -> Result<u64> {
         let known = self.durable.log(log)?.unwrap_or_default().bytes_before(offset);
-        known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.header.bytes_before), Ok)
+        known.map_or_else(|| self.durable.head(log, offset).map(|chunk| chunk.header.bytes_before), Ok)
     }
 
     /// Writes the group as one batch and syncs it, as the group after `last_group`. An empty group is not written and
@@ -226,12 +228,12 @@ impl<'a> CommitGroup<'a> {
         for (number, record) in records.new {
             batch.insert(&trees.chunks[COMMON], chunk_key(NO_LOG, number), record);
         }
-        for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
+        for (log, staged) in self.logs {
+            let (stored, trimmed) = (&staged.stored, staged.trimmed);
             batch.insert(&trees.logs, log_key(log), stored.encode());
-            let bytes = chunks.iter().map(|(_, block)| block.bytes.len() as u64).sum();
-            let tree = &trees.chunks[dedicated_trees.choose(trees, log, stored.state, bytes, self.now_ms)?];
-            for (header, block) in chunks {
-                batch.insert(tree, chunk_key(log, header.first), chunk::encode(header, &block));
+            let tree = dedicated_trees.choose(trees, log, stored.state, staged.appended_bytes(), self.now_ms)?;
+            for (key, value) in staged.stored_chunks().flat_map(|chunk| stored_entries(log, chunk)) {
+                batch.insert(&trees.chunks[tree], key, value);
             }
             changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }

@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use super::layout::KEYSPACES;
 use crate::model::error::{Error, Result, quoted};
 
-pub const FORMAT_VERSION: u32 = 2;
+/// Format 2 adds the dedicated trees, and format 3 split chunks. Neither changes what an earlier format has stored.
+pub const FORMAT_VERSION: u32 = 3;
 
 const CREATING: &str = "creating";
 const RESTORING: &str = "restoring";

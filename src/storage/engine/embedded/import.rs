@@ -6,11 +6,10 @@
 use std::path::Path;
 
 use super::directory::{Directory, OpenMode, in_directory};
-use super::layout::{COMMON, chunk_key, log_key};
+use super::layout::{COMMON, log_key, stored_entries};
 use super::trees::{Trees, engine_error};
 use crate::model::error::Result;
 use crate::storage::engine::dump::{DumpItem, ItemSource};
-use crate::storage::engine::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;
 
@@ -31,8 +30,10 @@ fn fill(source: ItemSource<'_>, directory: &Directory) -> Result<()> {
     source(&mut |item| {
         let written = match *item {
             DumpItem::Value(key, value) => state.write(key, value),
-            DumpItem::Log(log, state) => logs.write(log_key(log), StoredLog { state, dropped: false }.encode()),
-            DumpItem::Chunk(log, ref chunk) => chunks.write(chunk_key(log, chunk.header.first), chunk.encode()),
+            DumpItem::Log(log, ref stored) => logs.write(log_key(log), stored.encode()),
+            DumpItem::Chunk(log, ref chunk) => {
+                stored_entries(log, chunk.to_stored()).try_for_each(|(key, value)| chunks.write(key, value))
+            }
         };
         written.map_err(engine_error)
     })?;

@@ -41,7 +41,7 @@ use self::sweeper::{SweepRequest, Sweeper};
 use self::sync_marker::SyncMarker;
 use self::trees::Trees;
 use super::commit_queue::{CommitRequest, closed};
-use super::store::{Commit, FreeSpace, LogId, Rejection, Snapshot, Store};
+use super::store::{Commit, Committed, FreeSpace, LogId, Rejection, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
@@ -68,6 +68,11 @@ impl EmbeddedStore {
 
     pub fn check_files(&self) -> Result<()> {
         self.trees.check_files()
+    }
+
+    #[cfg(test)]
+    pub fn piece_bytes_read(&self) -> usize {
+        *self.trees.piece_bytes_read.lock()
     }
 
     pub fn is_in(path: &Path) -> bool {
@@ -147,7 +152,7 @@ impl Store for EmbeddedStore {
         self.trees.disk.free_space()
     }
 
-    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<Committed, Rejection>> {
         commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
         // If the committer is gone, the reply is dropped with the request.

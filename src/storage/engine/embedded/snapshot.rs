@@ -9,16 +9,16 @@ use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 use super::counters::CounterSnapshot;
 use super::gap_scan::{self, SnapshotGaps};
-use super::layout::{NO_LOG, chunk_key, log_key};
+use super::layout::{CHUNK_KEY_BYTES, NO_LOG, chunk_key, log_key, piece_key};
 use super::reader::TreeReader;
 use super::trees::Trees;
 use crate::model::dataset::counter_bytes;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::chunk::{Chunk, Selection};
 use crate::storage::engine::revocation::revoked;
 use crate::storage::engine::staged_log::{StoredLog, words};
-use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
+use crate::storage::engine::store::{KeyRange, LogId, LogState, Partitions, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
 
 /// How many offsets back the search for a chunk's beginning goes in each round. It begins with short distances, because
@@ -152,7 +152,11 @@ impl Snapshot for EmbeddedSnapshot {
         Ok(self.stored_log(log)?.filter(|stored| !stored.dropped).map(|stored| stored.state))
     }
 
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+    fn partitions(&self, log: LogId) -> Result<Partitions> {
+        Ok(self.stored_log(log)?.filter(|stored| !stored.dropped).unwrap_or_default().partitions)
+    }
+
+    fn head(&self, log: LogId, offset: Offset) -> Result<Chunk> {
         // A reader that keeps up asks for a chunk's first offset, and a memtable answers without a copy.
         for tree in &self.trees.chunks {
             if let Some(value) = self.read(tree, &chunk_key(log, offset))? {
@@ -164,12 +168,36 @@ impl Snapshot for EmbeddedSnapshot {
         {
             let (from, to) = (chunk_key(log, offset.saturating_sub(*back)), chunk_key(log, offset));
             let Some((key, value)) = self.range(tree, &from[..]..&to[..])?.next_back().transpose()? else { continue };
-            let chunk = words(&key).and_then(|[_, first]| Chunk::decode(first, Bytes::from_owner(value)))?;
+            let [_, first] = words(&key)?;
+            // A piece of a chunk that has been trimmed may outlast its head.
+            let head =
+                if key.len() == CHUNK_KEY_BYTES { Some(value) } else { self.read(tree, &chunk_key(log, first))? };
+            let Some(head) = head else { continue };
+            let chunk = Chunk::decode(first, Bytes::from_owner(head))?;
             if chunk.offsets().contains(&offset) {
                 return Ok(chunk);
             }
         }
         Err(Error::internal(format!("offset {offset} is missing from log {}", log.0)))
+    }
+
+    fn pieces(&self, log: LogId, head: &Chunk, selection: Selection) -> Result<Vec<Bytes>> {
+        // All pieces of a chunk are in one tree, so the trees before that of the first piece are not asked again.
+        let (first, mut trees) = (head.header.first, &self.trees.chunks[..]);
+        let piece = |(partition, _)| {
+            while let [tree, rest @ ..] = trees {
+                match self.read(tree, &piece_key(log, first, partition))? {
+                    Some(value) => return Ok(Bytes::from_owner(value)),
+                    None => trees = rest,
+                }
+            }
+            Err(Error::internal(format!("partition {partition} at offset {first} is missing from log {}", log.0)))
+        };
+        #[cfg(test)]
+        {
+            *self.trees.piece_bytes_read.lock() += head.selected(selection).map(|(_, size)| size).sum::<usize>();
+        }
+        head.selected(selection).map(piece).collect()
     }
 
     fn is_revoked(&self) -> bool {

@@ -13,16 +13,17 @@ use tokio::sync::oneshot;
 
 use super::dead_bytes::{self, DeadBytes, MergeFit, SLACK_BYTES, STATE_TREE};
 use super::dedicated_trees::BUSY_BYTES;
-use super::layout::{CHUNK_TREES, COMMON, chunk_key, log_key};
+use super::layout::{CHUNK_TREES, COMMON, log_key};
 use super::published::Published;
 use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::engine::commit_queue::CommitRequest;
-use crate::storage::engine::staged_log::StoredLog;
+use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::{Commit, LogId, Snapshot};
 
-const CHUNKS_PER_BATCH: usize = 1024;
+/// Each head and each piece counts. It is more than one chunk can have, so every batch gets further.
+const KEYS_PER_BATCH: usize = 1024;
 /// After a trim of this size, the journals are worth deleting too.
 const LARGE_TRIM_BYTES: u64 = 64 << 20;
 /// A busy tree compacts by itself, so a merge waits for a pause this long in which at most [`TRICKLE_BYTES`] are
@@ -123,11 +124,11 @@ impl Sweeper {
     /// Deletes up to one batch of chunks from each tree; returns whether there may be more.
     fn sweep(&mut self, log: LogId) -> Result<bool> {
         let snapshot = self.published.snapshot.read().clone();
-        let Some(StoredLog { state, dropped }) = snapshot.stored_log(log)? else { return Ok(false) };
+        let Some(StoredLog { state, dropped, .. }) = snapshot.stored_log(log)? else { return Ok(false) };
         let live = if state.start == 0 || state.len() == 0 {
             state.start
         } else {
-            snapshot.chunk(log, state.start)?.header.first
+            snapshot.head(log, state.start)?.header.first
         };
         drop(snapshot);
         let (mut starts, bytes_before) = self.swept.get(&log).copied().unwrap_or_default();
@@ -175,12 +176,12 @@ impl Sweeper {
         log: LogId,
         dead: Range<Offset>,
     ) -> Result<Option<Offset>> {
-        for (count, chunk) in self.trees.chunk_starts(tree, log, dead).enumerate() {
-            let (first, size_bytes) = chunk?;
-            if count == CHUNKS_PER_BATCH {
-                return Ok(Some(first));
+        for (count, entry) in self.trees.chunk_keys(tree, log, dead).enumerate() {
+            let (key, size_bytes) = entry?;
+            if count == KEYS_PER_BATCH {
+                return words(&key).map(|[_, first]| Some(first));
             }
-            batch.remove(&self.trees.chunks[tree], chunk_key(log, first));
+            batch.remove(&self.trees.chunks[tree], key);
             self.dead_bytes.by_tree[tree] += size_bytes;
         }
         Ok(None)

@@ -13,7 +13,7 @@ use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::clock::manual::ManualClock;
 use crate::model::event::{Offset, Record};
-use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::engine::chunk::{BlockWriter, Selection};
 use crate::storage::engine::dump::{self, ItemVisitor};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
 
@@ -89,12 +89,12 @@ impl Rig {
         let (first, mut writer) = (self.end(log), BlockWriter::default());
         (first..first + records).for_each(|at| writer.push(Record { body: &body(log, at), ..Record::default() }));
         self.apply(log, LogOp::Append { producer: Default::default(), blocks: writer.into_blocks() }).await;
-        let has = |tree: &usize| self.store.trees.chunk_starts(*tree, LogId(log), first..first + 1).count() == 1;
+        let has = |tree: &usize| self.store.trees.chunk_keys(*tree, LogId(log), first..first + 1).count() > 0;
         (0..CHUNK_TREES).find(has).unwrap()
     }
 
     fn chunks_of(&self, log: u64) -> usize {
-        (0..CHUNK_TREES).map(|tree| self.store.trees.chunk_starts(tree, LogId(log), 0..Offset::MAX).count()).sum()
+        (0..CHUNK_TREES).map(|tree| self.store.trees.chunk_keys(tree, LogId(log), 0..Offset::MAX).count()).sum()
     }
 
     fn is_forgotten(&self, log: u64) -> bool {
@@ -108,8 +108,10 @@ impl Rig {
 
 fn assert_reads(snapshot: &dyn Snapshot, log: u64) {
     let state = snapshot.log(LogId(log)).unwrap().unwrap();
+    let partitions = u64::from(snapshot.partitions(LogId(log)).unwrap().count());
     for offset in (state.start..state.end).step_by(211).chain((state.len() > 0).then(|| state.end - 1)) {
-        let mut chunk = snapshot.chunk(LogId(log), offset).unwrap();
+        let mut chunk =
+            snapshot.chunk_with(LogId(log), offset, Selection::Partition((offset % partitions) as u32)).unwrap();
         assert!(chunk.entry(offset).unwrap().record.body == body(log, offset), "{offset} of log {log}");
     }
 }
@@ -301,6 +303,9 @@ async fn a_restored_store_is_compressed_and_what_is_written_later_wins() {
 #[tokio::test]
 async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_dedicated_tree_restarts_and_restores() {
     let (mut rig, mut random) = (Rig::with_logs(6).await, fastrand::Rng::with_seed(7));
+    for (log, count) in [(2, 2), (4, 7), (6, 128)] {
+        rig.apply(log, LogOp::Partition { count }).await;
+    }
     let mut frozen = rig.store.frozen_snapshot();
     for _ in 0..120 {
         let log = random.u64(1..=6);

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy};
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
-    Readable,
+    Readable, Slice,
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -19,7 +19,7 @@ use super::damage::{self, damaged};
 use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
 use super::gap_scan::TrackedGaps;
-use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
+use super::layout::{CHUNK_KEY_BYTES, CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
 use super::recent_values::RecentValues;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -66,6 +66,8 @@ pub struct Trees {
     /// The gaps in `state` that the next snapshot begins with.
     pub gaps: Mutex<TrackedGaps>,
     generation: Mutex<Arc<()>>,
+    #[cfg(test)]
+    pub piece_bytes_read: Mutex<usize>,
 }
 
 impl Trees {
@@ -112,6 +114,8 @@ impl Trees {
             failure: watch::Sender::new(None),
             gaps: Mutex::default(),
             generation: Mutex::default(),
+            #[cfg(test)]
+            piece_bytes_read: Mutex::default(),
         }))
     }
 
@@ -228,30 +232,33 @@ impl Trees {
         Ok(has_any)
     }
 
-    /// The first offset and the stored size of each chunk that begins at one of the offsets, whatever a snapshot shows.
-    pub fn chunk_starts(
+    /// The key and the size of each head and piece of the chunks that begin at one of the offsets, whatever a snapshot
+    /// shows.
+    pub fn chunk_keys(
         &self,
         tree: usize,
         log: LogId,
         offsets: Range<Offset>,
-    ) -> impl Iterator<Item = Result<(Offset, u64)>> {
+    ) -> impl Iterator<Item = Result<(Slice, u64)>> {
         self.chunks[tree].range(chunk_key(log, offsets.start)..chunk_key(log, offsets.end)).map(|entry| {
             let (key, value) = entry.into_inner().map_err(engine_error)?;
-            words(&key).map(|[_, first]| (first, value.len() as u64))
+            Ok((key, value.len() as u64))
         })
     }
 
     pub fn has_chunks(&self, tree: usize, log: LogId, from: Offset) -> Result<bool> {
-        self.chunk_starts(tree, log, from..Offset::MAX).next().transpose().map(|chunk| chunk.is_some())
+        self.chunk_keys(tree, log, from..Offset::MAX).next().transpose().map(|chunk| chunk.is_some())
     }
 
     /// The bytes of a log from its first chunk in the tree at or after an offset to its last there.
     pub fn span_bytes(&self, tree: usize, log: LogId, from: Offset) -> Result<u64> {
-        let mut spans = self.chunks[tree].range(chunk_key(log, from)..chunk_key(log, Offset::MAX)).map(|entry| {
-            let (key, value) = entry.into_inner().map_err(engine_error)?;
-            let (size_bytes, [_, first]) = (value.len() as u64, words(&key)?);
-            let before = Chunk::decode(first, Bytes::from_owner(value))?.header.bytes_before;
-            Ok::<_, Error>(before..before + size_bytes)
+        let entries = self.chunks[tree].range(chunk_key(log, from)..chunk_key(log, Offset::MAX));
+        let entries = entries.map(|entry| entry.into_inner().map_err(engine_error));
+        let heads = entries.filter(|entry| !entry.as_ref().is_ok_and(|(key, _)| key.len() > CHUNK_KEY_BYTES));
+        let mut spans = heads.map(|entry| {
+            let (key, value) = entry?;
+            let chunk = words(&key).and_then(|[_, first]| Chunk::decode(first, Bytes::from_owner(value)))?;
+            Ok::<_, Error>(chunk.header.bytes_before..chunk.header.bytes_before + chunk.size_bytes() as u64)
         });
         let Some(first) = spans.next().transpose()? else { return Ok(0) };
         Ok(spans.next_back().transpose()?.map_or(first.end, |last| last.end) - first.start)

@@ -76,28 +76,56 @@ impl ValueCache {
     }
 }
 
-/// The chunks that were written or read last. A chunk never changes.
+/// The log, the first offset of the chunk, and the partition.
+pub type PieceId = (LogId, Offset, u8);
+
+enum Cached {
+    Head(LogId, Offset),
+    Piece(PieceId),
+}
+
+/// The heads and pieces of the chunks that were written or read last. A chunk never changes.
 #[derive(Default)]
 pub struct ChunkCache {
-    chunks: BTreeMap<(LogId, Offset), Chunk>,
-    order: VecDeque<(LogId, Offset)>,
+    heads: BTreeMap<(LogId, Offset), Chunk>,
+    pieces: HashMap<PieceId, Bytes>,
+    /// What is cached and its size, oldest first.
+    order: VecDeque<(Cached, usize)>,
     size_bytes: usize,
 }
 
 impl ChunkCache {
     pub fn get(&self, log: LogId, offset: Offset) -> Option<Chunk> {
-        let (_, chunk) = self.chunks.range((log, 0)..=(log, offset)).next_back()?;
+        let (_, chunk) = self.heads.range((log, 0)..=(log, offset)).next_back()?;
         chunk.offsets().contains(&offset).then(|| chunk.clone())
     }
 
-    pub fn put(&mut self, log: LogId, chunk: Chunk, bytes_max: usize) {
-        let (key, size) = ((log, chunk.header.first), |chunk: &Chunk| chunk.size_bytes() + 2 * OVERHEAD_BYTES);
-        if !self.chunks.contains_key(&key) {
-            self.size_bytes += size(&chunk);
-            self.chunks.insert(*self.order.push_back_mut(key), chunk);
+    pub fn piece(&self, id: PieceId) -> Option<Bytes> {
+        self.pieces.get(&id).cloned()
+    }
+
+    pub fn put(&mut self, log: LogId, head: Chunk, bytes_max: usize) {
+        let (first, size_bytes) = (head.header.first, head.head_bytes());
+        if self.heads.insert((log, first), head).is_none() {
+            self.count(Cached::Head(log, first), size_bytes, bytes_max);
         }
-        while let Some(oldest) = self.order.pop_front_if(|_| self.size_bytes > bytes_max) {
-            self.size_bytes -= self.chunks.remove(&oldest).as_ref().map_or(0, size);
+    }
+
+    pub fn put_piece(&mut self, id: PieceId, piece: Bytes, bytes_max: usize) {
+        let size_bytes = piece.len();
+        if self.pieces.insert(id, piece).is_none() {
+            self.count(Cached::Piece(id), size_bytes, bytes_max);
+        }
+    }
+
+    fn count(&mut self, new: Cached, size_bytes: usize, bytes_max: usize) {
+        self.size_bytes += self.order.push_back_mut((new, size_bytes + 2 * OVERHEAD_BYTES)).1;
+        while let Some((oldest, size_bytes)) = self.order.pop_front_if(|_| self.size_bytes > bytes_max) {
+            self.size_bytes -= size_bytes;
+            match oldest {
+                Cached::Head(log, first) => drop(self.heads.remove(&(log, first))),
+                Cached::Piece(id) => drop(self.pieces.remove(&id)),
+            }
         }
     }
 }

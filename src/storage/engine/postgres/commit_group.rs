@@ -17,7 +17,7 @@ use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::staged_log::{StagedLog, StoredLog};
-use crate::storage::engine::store::{Commit, Key, LogId, LogOp, ReadSet, Rejection, Write};
+use crate::storage::engine::store::{Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Write};
 use crate::storage::engine::write_history::WriteHistory;
 
 #[derive(Default)]
@@ -91,17 +91,21 @@ impl CommitGroup {
 
     /// Checks the commit's conditions and, if they hold, adds its effects to the group. It is staged whole or not at
     /// all.
-    pub fn stage(&mut self, commit: &Commit, now_ms: TimeMs) -> Result<(), Rejection> {
+    pub fn stage(&mut self, commit: &Commit, now_ms: TimeMs) -> Result<Committed, Rejection> {
         if commit.fences.iter().any(|(key, expected)| self.current(key) != Some(expected)) {
             return Err(Rejection::Fenced);
         }
         commit.reads.iter().try_for_each(|reads| self.check_unchanged(reads))?;
-        let mut logs = HashMap::new();
+        let mut logs = BTreeMap::new();
         for (log, op) in &commit.logs {
-            let known =
-                self.logs.get(log).map(|staged| staged.stored).or(logs.get(log).copied()).or(self.stored_log(*log)?);
-            let known = known.or(matches!(op, LogOp::Create).then(StoredLog::default));
-            logs.insert(*log, known.filter(|stored| !stored.dropped).ok_or(Rejection::Conflict)?);
+            if let Some(staged) = self.logs.get(log) {
+                if staged.stored.dropped {
+                    return Err(Rejection::Conflict);
+                }
+            } else if !logs.contains_key(log) {
+                let stored = self.stored_log(*log)?.or_else(|| matches!(op, LogOp::Create).then(StoredLog::default));
+                logs.insert(*log, StagedLog::new(stored.ok_or(Rejection::Conflict)?));
+            }
         }
         let value = |(key, write): &(Key, Write)| match write {
             Write::Put(value) => Ok(Some(value.clone())),
@@ -123,13 +127,13 @@ impl CommitGroup {
             (start.clone(), start)
         });
         *end = end.extend(keys);
+        self.logs.extend(logs);
+        let mut committed = Committed::default();
         for (log, op) in &commit.logs {
             let trim_bytes = if let LogOp::Trim { before } = op { self.trim_bytes[&(*log, *before)] } else { 0 };
-            let staged =
-                self.logs.entry(*log).or_insert_with(|| StagedLog { stored: logs[log], ..StagedLog::default() });
-            staged.apply(op.clone(), trim_bytes, now_ms);
+            committed.appends.extend(self.logs.entry(*log).or_default().apply(*log, op.clone(), trim_bytes, now_ms));
         }
-        Ok(())
+        Ok(committed)
     }
 
     /// Adds the states of the logs to the values.

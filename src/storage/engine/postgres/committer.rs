@@ -18,9 +18,9 @@ use super::node::{NodeState, ROWS_SINCE};
 use super::schema::{KeyColumns, random_id};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-use crate::storage::engine::chunk::{self, Chunk};
+use crate::storage::engine::chunk::{Block, Chunk, StoredChunk};
 use crate::storage::engine::commit_queue::{CommitRequest, GROUP_BYTES_MAX, GROUP_COMMITS_MAX};
-use crate::storage::engine::store::{Commit, LogId, Rejection, Write};
+use crate::storage::engine::store::{Commit, Committed, LogId, LogOp, Rejection, Write};
 
 /// What each written key adds to a group's size, since the database spends more on a row than on its bytes.
 const ROW_BYTES: usize = 256;
@@ -28,10 +28,10 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a group is tried again, or its outcome is looked for.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(10);
 
-const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'head' RETURNING value";
+const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'last commit' RETURNING value";
 /// Ends the session of a frozen node that holds the lock. The database does so by itself only between statements.
 const EVICT_FROZEN: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-    WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'head')
+    WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'last commit')
     AND wait_event_type = 'Client' AND state_change < now() - INTERVAL '3 seconds'";
 const KEEP_PAST_VALUES: &str = "INSERT INTO flowstead_past (lead, digest, died, rest, born, value)
     SELECT c.lead, c.digest, $3, c.rest, c.born, c.value
@@ -43,13 +43,16 @@ pub const PUT: &str = "INSERT INTO flowstead_cells (lead, digest, rest, value, b
     ON CONFLICT (lead, digest) DO UPDATE SET value = excluded.value, born = excluded.born";
 pub const APPEND: &str = "INSERT INTO flowstead_chunks (log, first, next, bytes)
     SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";
+pub const APPEND_PIECES: &str = "INSERT INTO flowstead_pieces (log, first, part, bytes)
+    SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";
 const TRIM: &str =
     "INSERT INTO flowstead_trims (log, start, seq) SELECT *, $3::bigint FROM unnest($1::bigint[], $2::bigint[])";
 const JOURNAL: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES ($1, $2, $3)";
 
-type Answer = Result<(), Rejection>;
+type Answer = Result<Committed, Rejection>;
 
-/// A group that was sent to the database, kept so that a retry can find out whether it was committed.
+/// A group that was sent to the database, kept so that a retry can find out whether it was committed. If it was,
+/// the answers hold, with the offsets in them.
 struct SentGroup {
     seq: i64,
     id: i64,
@@ -59,7 +62,11 @@ struct SentGroup {
 fn weight_bytes(commit: &Commit) -> usize {
     let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
     let writes = commit.writes.iter().map(|(key, write)| ROW_BYTES + key.len() + value_bytes(write));
-    writes.chain(commit.logs.iter().map(|(_, op)| op.size_bytes())).sum()
+    let appends = commit.logs.iter().map(|(_, op)| match op {
+        LogOp::Append { blocks, .. } => blocks.iter().map(Block::split_bytes_max).sum(),
+        _ => 0,
+    });
+    writes.chain(appends).sum()
 }
 
 pub async fn run(node: Arc<NodeState>, clock: Clock, mut requests: mpsc::UnboundedReceiver<CommitRequest>) {
@@ -139,7 +146,7 @@ impl Committer {
     /// number.
     async fn lock(&self, connection: &Connection) -> Result<i64, SqlFailure> {
         try_join_all(
-            [LOCK, ROWS_SINCE, KEEP_PAST_VALUES, DELETE, PUT, APPEND, TRIM, JOURNAL]
+            [LOCK, ROWS_SINCE, KEEP_PAST_VALUES, DELETE, PUT, APPEND, APPEND_PIECES, TRIM, JOURNAL]
                 .map(|sql| connection.prepared(sql)),
         )
         .await?;
@@ -185,8 +192,12 @@ impl Committer {
             return Ok((answers, false));
         }
         let id = sent.insert(SentGroup { seq, id: random_id(), answers: answers.clone() }).id;
-        for (log, chunk) in write_and_commit(connection, &group, seq, id).await? {
-            self.node.journal.cache_chunk(log, chunk);
+        let ChunkRows { heads, pieces } = write_and_commit(connection, &group, seq, id).await?;
+        for (log, first, _, bytes) in heads.into_rows() {
+            self.node.journal.cache_chunk(log, Chunk::decode(first, bytes)?);
+        }
+        for (log, first, partition, bytes) in pieces.into_rows() {
+            self.node.journal.cache_piece((log, first, partition as u8), bytes);
         }
         self.node.journal.apply(
             seq,
@@ -197,7 +208,7 @@ impl Committer {
     }
 }
 
-/// Chunks as arrays for [`APPEND`].
+/// Rows of three numbers and some bytes, as arrays for `unnest`.
 #[derive(Default)]
 pub struct ChunkColumns {
     pub numbers: [Vec<i64>; 3],
@@ -205,12 +216,32 @@ pub struct ChunkColumns {
 }
 
 impl ChunkColumns {
-    pub fn push(&mut self, log: LogId, offsets: std::ops::Range<u64>, bytes: Vec<u8>) {
-        self.numbers
-            .iter_mut()
-            .zip([log.0, offsets.start, offsets.end])
-            .for_each(|(column, number)| column.push(number.cast_signed()));
+    fn push(&mut self, numbers: [u64; 3], bytes: Vec<u8>) {
+        self.numbers.iter_mut().zip(numbers).for_each(|(column, number)| column.push(number.cast_signed()));
         self.bytes.push(bytes);
+    }
+
+    fn into_rows(self) -> impl Iterator<Item = (LogId, u64, u64, Bytes)> {
+        self.bytes.into_iter().enumerate().map(move |(row, bytes)| {
+            let [log, first, third] = self.numbers.each_ref().map(|column| column[row].cast_unsigned());
+            (LogId(log), first, third, bytes.into())
+        })
+    }
+}
+
+/// Chunks as the parameters of [`APPEND`] and [`APPEND_PIECES`].
+#[derive(Default)]
+pub struct ChunkRows {
+    pub heads: ChunkColumns,
+    pub pieces: ChunkColumns,
+}
+
+impl ChunkRows {
+    pub fn push(&mut self, log: LogId, StoredChunk { offsets, head, pieces }: StoredChunk) {
+        self.heads.push([log.0, offsets.start, offsets.end], head);
+        for (partition, bytes) in pieces {
+            self.pieces.push([log.0, offsets.start, partition.into()], bytes);
+        }
     }
 }
 
@@ -220,25 +251,25 @@ async fn write_and_commit(
     group: &CommitGroup,
     seq: i64,
     id: i64,
-) -> Result<Vec<(LogId, Chunk)>, SqlFailure> {
+) -> Result<ChunkRows, SqlFailure> {
     let keys =
         |is_put| KeyColumns::of(group.values.iter().filter(|(_, value)| value.is_some() == is_put).map(|(key, _)| key));
     let (put, deleted) = (keys(true), keys(false));
     let values: Vec<&[u8]> = group.values.values().filter_map(Option::as_deref).collect();
-    let (mut chunks, mut trims) = (ChunkColumns::default(), (Vec::new(), Vec::new()));
+    let (mut chunks, mut trims) = (ChunkRows::default(), (Vec::new(), Vec::new()));
     for (log, staged) in &group.logs {
-        for (header, block) in staged.chunks.iter().filter(|(_, block)| block.count > 0) {
-            chunks.push(*log, header.first..header.first + block.count, chunk::encode(*header, block));
-        }
+        staged.stored_chunks().for_each(|chunk| chunks.push(*log, chunk));
         trims.extend(staged.trimmed.then_some((log.0.cast_signed(), staged.stored.state.start.cast_signed())));
     }
-    let (changes, [logs, firsts, nexts]) = (changes::encode(&group.values), &chunks.numbers);
-    let statements: [(_, Parameters<'_>, usize); 7] = [
+    let (changes, [logs, firsts, nexts]) = (changes::encode(&group.values), &chunks.heads.numbers);
+    let [piece_logs, piece_firsts, partitions] = &chunks.pieces.numbers;
+    let statements: [(_, Parameters<'_>, usize); 8] = [
         (KEEP_PAST_VALUES, &[&put.leads, &put.digests, &seq], values.len()),
         (KEEP_PAST_VALUES, &[&deleted.leads, &deleted.digests, &seq], deleted.leads.len()),
         (PUT, &[&put.leads, &put.digests, &put.rests, &values, &seq], values.len()),
         (DELETE, &[&deleted.leads, &deleted.digests], deleted.leads.len()),
-        (APPEND, &[logs, firsts, nexts, &chunks.bytes], logs.len()),
+        (APPEND, &[logs, firsts, nexts, &chunks.heads.bytes], logs.len()),
+        (APPEND_PIECES, &[piece_logs, piece_firsts, partitions, &chunks.pieces.bytes], piece_logs.len()),
         (TRIM, &[&trims.0, &trims.1, &seq], trims.0.len()),
         (JOURNAL, &[&seq, &id, &changes], 1),
     ];
@@ -248,8 +279,5 @@ async fn write_and_commit(
     }
     // After a statement that fails, the database takes the COMMIT for a ROLLBACK.
     futures_util::future::try_join(try_join_all(writes), connection.run("COMMIT")).await?;
-    let decode = |((log, first), bytes): ((&i64, &i64), Vec<u8>)| {
-        Ok((LogId(log.cast_unsigned()), Chunk::decode(first.cast_unsigned(), Bytes::from(bytes))?))
-    };
-    logs.iter().zip(firsts).zip(chunks.bytes).map(decode).collect()
+    Ok(chunks)
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::runtime::Runtime;
 
 use super::address::PostgresAddress;
-use super::committer::{APPEND, ChunkColumns, PUT};
+use super::committer::{APPEND, APPEND_PIECES, ChunkRows, PUT};
 use super::connection::{Connection, ConnectionFactory};
 use super::runtime::{wait_for, with_runtime};
 use super::schema::{self, FORMAT, KeyColumns};
@@ -15,7 +15,7 @@ use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::commit_queue::closed;
 use crate::storage::engine::staged_log::StoredLog;
-use crate::storage::engine::store::{Key, LogId, LogState};
+use crate::storage::engine::store::{Key, LogId};
 
 const PAGE_BYTES: usize = 4 << 20;
 const ROW_BYTES: usize = 256;
@@ -24,7 +24,7 @@ pub struct Import {
     runtime: Option<Runtime>,
     connection: Arc<Connection>,
     values: Vec<(Key, Bytes)>,
-    chunks: ChunkColumns,
+    chunks: ChunkRows,
     size_bytes: usize,
 }
 
@@ -32,7 +32,7 @@ impl Import {
     /// Discards what an earlier import has left unfinished.
     pub fn begin(address: &PostgresAddress) -> Result<Self> {
         const CLAIM: &str = "UPDATE flowstead_marks SET value = 0 WHERE name = 'format'
-            AND (SELECT value FROM flowstead_marks WHERE name = 'head') = 0
+            AND (SELECT value FROM flowstead_marks WHERE name = 'last commit') = 0
             AND (value = 0 OR NOT EXISTS (SELECT 1 FROM flowstead_cells)) RETURNING value";
         let factory = ConnectionFactory::new(address);
         let claim = async move {
@@ -42,17 +42,11 @@ impl Import {
                     "it has data already; migrate into an empty database, before any node starts on it",
                 ));
             }
-            connection.run("TRUNCATE flowstead_cells, flowstead_chunks").await?;
+            connection.run("TRUNCATE flowstead_cells, flowstead_chunks, flowstead_pieces").await?;
             Ok(Arc::new(connection))
         };
         let (runtime, connection) = with_runtime(|runtime| wait_for(runtime, claim))?;
-        Ok(Self {
-            runtime: Some(runtime),
-            connection,
-            values: Vec::new(),
-            chunks: ChunkColumns::default(),
-            size_bytes: 0,
-        })
+        Ok(Self { runtime: Some(runtime), connection, values: Vec::new(), chunks: ChunkRows::default(), size_bytes: 0 })
     }
 
     fn wait_for(&self, work: impl Future<Output = Result<()>> + Send + 'static) -> Result<()> {
@@ -69,12 +63,12 @@ impl Import {
         self.count(key.len() + value.len())
     }
 
-    pub fn put_log(&mut self, log: LogId, state: LogState) -> Result<()> {
-        self.put(&schema::log_key(log), &StoredLog { state, dropped: false }.encode())
+    pub fn put_log(&mut self, log: LogId, stored: &StoredLog) -> Result<()> {
+        self.put(&schema::log_key(log), &stored.encode())
     }
 
     pub fn put_chunk(&mut self, log: LogId, chunk: &Chunk) -> Result<()> {
-        self.chunks.push(log, chunk.offsets(), chunk.encode());
+        self.chunks.push(log, chunk.to_stored());
         self.count(chunk.size_bytes())
     }
 
@@ -86,8 +80,11 @@ impl Import {
             let keys = KeyColumns::of(pairs.iter().map(|(key, _)| key).collect::<Vec<_>>());
             let values: Vec<&[u8]> = pairs.iter().map(|(_, value)| &**value).collect();
             connection.send(PUT, &[&keys.leads, &keys.digests, &keys.rests, &values, &0i64]).await?;
-            let [logs, firsts, nexts] = &chunks.numbers;
-            Ok(connection.send(APPEND, &[logs, firsts, nexts, &chunks.bytes]).await.map(drop)?)
+            for (sql, columns) in [(APPEND, &chunks.heads), (APPEND_PIECES, &chunks.pieces)] {
+                let [logs, firsts, thirds] = &columns.numbers;
+                connection.send(sql, &[logs, firsts, thirds, &columns.bytes]).await?;
+            }
+            Ok(())
         })
     }
 

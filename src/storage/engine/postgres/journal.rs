@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::cache::{ChunkCache, ValueCache};
+use super::cache::{ChunkCache, PieceId, ValueCache};
 use super::changes::Change;
 use super::schema::LOG_TAG;
 use crate::model::clock::{Clock, TimeMs};
@@ -124,6 +124,14 @@ impl Journal {
 
     pub fn cache_chunk(&self, log: LogId, chunk: Chunk) {
         self.chunks.lock().put(log, chunk, self.chunk_bytes_max);
+    }
+
+    pub fn cached_piece(&self, id: PieceId) -> Option<Bytes> {
+        self.chunks.lock().piece(id)
+    }
+
+    pub fn cache_piece(&self, id: PieceId, piece: Bytes) {
+        self.chunks.lock().put_piece(id, piece, self.chunk_bytes_max);
     }
 
     /// Moves the node on by one commit, and wakes the watchers. Any commit but the next is ignored, since the committer

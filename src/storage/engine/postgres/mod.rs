@@ -41,7 +41,7 @@ use self::node::NodeState;
 use self::runtime::{wait_for, with_runtime};
 pub use self::tls::tls;
 use super::commit_queue::{CommitRequest, closed};
-use super::store::{Commit, LogId, Rejection, Snapshot, Store};
+use super::store::{Commit, Committed, LogId, Rejection, Snapshot, Store};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
@@ -130,7 +130,7 @@ impl Store for PostgresStore {
         self.node.health.last_outage()
     }
 
-    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<Committed, Rejection>> {
         commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
         let _ = self.commits.send(CommitRequest::Commit(commit, reply));

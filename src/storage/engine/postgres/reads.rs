@@ -57,7 +57,23 @@ pub async fn page(
     rows.iter().map(|row| Ok((row.get::<_, Option<_>>(0).ok_or_else(too_old)?, row.get(1)))).collect()
 }
 
-/// The chunk that holds `offset`, and if `reads_ahead`, some of those after it.
+/// The pieces of a log that have these first offsets and partitions, in that order.
+pub async fn pieces(connection: &Connection, log: LogId, wanted: &[(Offset, u8)]) -> Result<Vec<Bytes>, SqlFailure> {
+    const PIECES: &str = "
+        SELECT (SELECT bytes FROM flowstead_pieces p WHERE p.log = $1 AND p.first = k.first AND p.part = k.part)
+        FROM unnest($2::bigint[], $3::bigint[]) WITH ORDINALITY AS k (first, part, place) ORDER BY k.place";
+    let (firsts, partitions): (Vec<_>, Vec<_>) =
+        wanted.iter().map(|(first, partition)| (first.cast_signed(), i64::from(*partition))).unzip();
+    let rows = connection.query(PIECES, &[&log.0.cast_signed(), &firsts, &partitions]).await?;
+    let piece = |(row, (first, partition)): (&tokio_postgres::Row, &(Offset, u8))| {
+        let missing =
+            || Error::outage(format!("the store lacks partition {partition} at offset {first} in log {}", log.0));
+        Ok(Bytes::copy_from_slice(row.get::<_, Option<&[u8]>>(0).ok_or_else(missing)?))
+    };
+    rows.iter().zip(wanted).map(piece).collect()
+}
+
+/// The head of the chunk that holds `offset`, and if `reads_ahead`, those of some chunks after it.
 pub async fn chunks(
     connection: &Connection,
     log: LogId,

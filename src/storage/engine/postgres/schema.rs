@@ -2,19 +2,22 @@
 //!
 //! | `flowstead_…` | Holds |
 //! |---|---|
-//! | `marks` | the three numbers `format`, `head` and `horizon` |
+//! | `marks` | the three numbers `format`, `last commit` and `horizon` |
 //! | `cells` | each key's value, and the commit in which it was `born` |
 //! | `past` | values that were replaced or deleted, and the commit in which each `died` |
-//! | `chunks` | the chunks of logs, with the offsets `first..next` |
+//! | `chunks` | the heads of logs' chunks, with the offsets `first..next` |
+//! | `pieces` | the pieces of split chunks, each of the partition `part` |
 //! | `trims` | chunks to delete once the horizon has passed a commit |
 //! | `journal` | what each commit [changed](super::changes), under a random id |
 //! | `readers` | each node's oldest snapshot |
 //!
-//! The `format` is 0 during a migration. The `head` is the number of the last commit, and its row is the commit lock.
+//! The `format` is 0 during a migration. The row of the `last commit` has its number, and is the commit lock.
 //! The `horizon` is the oldest snapshot that can be read.
 //!
 //! An index can't hold a long key, so a key is split into its `lead` and the `rest`, and is indexed by the lead and the
 //! rest's `digest`. A log's state is a row of `cells`, under [`log_key`].
+
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest::{SHA256, digest};
 
@@ -22,12 +25,16 @@ use super::connection::{Connection, ConnectionFactory, SqlFailure};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::store::{Key, LogId};
 
-pub const FORMAT: i64 = 1;
+pub const FORMAT: i64 = 2;
 const LEAD_BYTES: usize = 1024;
 /// The first byte of the keys that hold logs' states. No other key begins with it.
 pub const LOG_TAG: u8 = 0xff;
 
-const TABLES: [&str; 9] = [
+const PIECES: &str = "CREATE TABLE IF NOT EXISTS flowstead_pieces (log BIGINT, first BIGINT, part BIGINT,
+    bytes BYTEA NOT NULL, PRIMARY KEY (log, first, part))";
+
+const TABLES: [&str; 10] = [
+    PIECES,
     "CREATE TABLE IF NOT EXISTS flowstead_cells (lead BYTEA, digest BYTEA, rest BYTEA NOT NULL, born BIGINT NOT NULL,
         value BYTEA NOT NULL, PRIMARY KEY (lead, digest))",
     "CREATE TABLE IF NOT EXISTS flowstead_past (lead BYTEA, digest BYTEA, died BIGINT, rest BYTEA NOT NULL, born BIGINT NOT NULL,
@@ -44,10 +51,17 @@ const TABLES: [&str; 9] = [
 
 /// Statements that turn PostgreSQL's compression off, which would cost more time than it saves in writing. Other
 /// databases that speak this protocol may refuse them.
-const OPTIONAL_STATEMENTS: [&str; 2] = [
+const OPTIONAL_STATEMENTS: [&str; 3] = [
+    UNCOMPRESSED_PIECES,
     "ALTER TABLE flowstead_chunks ALTER bytes SET STORAGE EXTERNAL",
     "ALTER TABLE flowstead_journal ALTER changes SET STORAGE EXTERNAL",
 ];
+
+const UNCOMPRESSED_PIECES: &str = "ALTER TABLE flowstead_pieces ALTER bytes SET STORAGE EXTERNAL";
+
+/// How long an upgrade waits for the nodes of an earlier release to be gone. A node that was killed counts as running
+/// for 5 seconds.
+const UPGRADE_WAIT_MAX: Duration = Duration::from_secs(8);
 
 /// `None` if there are no tables yet.
 async fn format(connection: &Connection) -> Result<Option<i64>, SqlFailure> {
@@ -65,29 +79,66 @@ async fn create(connection: &Connection) -> Result<(), SqlFailure> {
         let _ = connection.run(statement).await;
     }
     let marks = format!(
-        "INSERT INTO flowstead_marks VALUES ('head', 0), ('horizon', 0), ('format', {FORMAT}) ON CONFLICT DO NOTHING"
+        "INSERT INTO flowstead_marks VALUES ('last commit', 0), ('horizon', 0), ('format', {FORMAT}) ON CONFLICT DO NOTHING"
     );
     connection.run(&marks).await
 }
 
-/// Creates the tables if they are missing. Returns a connection, and the store's format.
+/// Brings the tables from format 1 to format 2, unless a node still runs on them. Returns whether they have it now.
+///
+/// A node of format 1 would forget a log's partitions when it appends. It checks the format only when it starts, so its
+/// commit lock, the row `head`, is renamed. Then even a node that was frozen meanwhile can commit nothing more.
+async fn upgrade(connection: &Connection) -> Result<bool, SqlFailure> {
+    const RUNNING: &str = "SELECT 1 FROM flowstead_readers WHERE seen > now() - INTERVAL '5 seconds'";
+    const RENAME: &str = "UPDATE flowstead_marks SET name = 'last commit' WHERE name = 'head'";
+    if connection.query("SELECT 1 FROM flowstead_marks WHERE name = 'head'", &[]).await?.is_empty() {
+        // Another node has just upgraded them, or a migration has made them.
+        return Ok(true);
+    }
+    if !connection.query(RUNNING, &[]).await?.is_empty() {
+        return Ok(false);
+    }
+    // Statements that are sent as one are one transaction.
+    let mark = "UPDATE flowstead_marks SET value = 2 WHERE name = 'format' AND value = 1";
+    connection.run(&format!("{RENAME}; {PIECES}; {mark}")).await?;
+    let _ = connection.run(UNCOMPRESSED_PIECES).await;
+    Ok(true)
+}
+
+/// Creates the tables if they are missing, and upgrades those of an earlier format. Returns a connection, and the
+/// store's format, which is [`FORMAT`] or 0.
 pub async fn ensure(factory: &ConnectionFactory) -> Result<(Connection, i64)> {
     const TRIES: u32 = 10;
-    let (connection, mut tries) = (factory.open().await?, 0);
+    let (connection, mut tries, began) = (factory.open().await?, 0, Instant::now());
     loop {
-        match format(&connection).await? {
-            Some(format @ 0..=FORMAT) => return Ok((connection, format)),
+        let step = match format(&connection).await? {
+            Some(FORMAT) => return Ok((connection, FORMAT)),
+            Some(earlier @ 0..FORMAT) => match upgrade(&connection).await {
+                Ok(true) if earlier == 0 => return Ok((connection, 0)),
+                Ok(false) if began.elapsed() > UPGRADE_WAIT_MAX => {
+                    return Err(Error::conflict(format!(
+                        "nodes of an earlier Flowstead run on it; stop them all, so that it can get format {FORMAT}"
+                    )));
+                }
+                Ok(false) => {
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                    continue;
+                }
+                outcome => outcome.map(drop),
+            },
             Some(format) => {
                 return Err(Error::conflict(format!(
                     "it has format {format}, newer than this Flowstead's format {FORMAT}; upgrade Flowstead"
                 )));
             }
-            None => tries += 1,
-        }
+            None => create(&connection).await,
+        };
         // Nodes that start together get in each other's way.
-        match create(&connection).await {
-            Err(failure) if tries == TRIES => return Err(failure.into()),
-            Err(_) => tokio::time::sleep(std::time::Duration::from_millis(50)).await,
+        tries += 1;
+        match step {
+            Err(failure) if tries >= TRIES => return Err(failure.into()),
+            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+            Ok(()) if tries > TRIES => return Err(Error::internal("its table flowstead_marks is damaged")),
             Ok(()) => {}
         }
     }

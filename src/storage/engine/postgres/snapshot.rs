@@ -20,15 +20,18 @@ use super::{reads, schema};
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::chunk::{Chunk, Selection};
 use crate::storage::engine::revocation::revoked;
 use crate::storage::engine::staged_log::StoredLog;
-use crate::storage::engine::store::{Key, KeyRange, LogId, LogState, Snapshot, Visitor};
+use crate::storage::engine::store::{Key, KeyRange, LogId, LogState, Partitions, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
 
 /// Most scans stop early, so their pages grow between these numbers of rows.
 const PAGE_ROWS_MIN: i64 = 32;
 const PAGE_ROWS_MAX: i64 = 2048;
+/// A query for pieces also reads those of the following chunks whose heads are cached, within these limits.
+const AHEAD_CHUNKS_MAX: usize = 15;
+const AHEAD_BYTES_MAX: usize = 1 << 20;
 
 pub struct PostgresSnapshot {
     node: Arc<NodeState>,
@@ -50,6 +53,24 @@ impl PostgresSnapshot {
     /// What was written after this snapshot, or `None` if no commit may be based on the snapshot.
     pub fn write_history(&self) -> Option<Arc<WriteHistory>> {
         self.version.write_history.lock().clone().filter(|_| self.frozen_hold.is_none())
+    }
+
+    fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
+        self.get(&schema::log_key(log))?.map(|bytes| StoredLog::decode(&bytes)).transpose()
+    }
+
+    /// The selected pieces of the chunks after `head` that are worth reading in the same query.
+    fn pieces_ahead(&self, log: LogId, head: &Chunk, selection: Selection) -> Vec<(Offset, u8)> {
+        let next = |chunk: &Chunk| self.node.journal.cached_chunk(log, chunk.offsets().end);
+        let (mut wanted, mut bytes) = (Vec::new(), 0);
+        for chunk in std::iter::successors(next(head), next).take(AHEAD_CHUNKS_MAX) {
+            bytes += chunk.selected(selection).map(|(_, size_bytes)| size_bytes).sum::<usize>();
+            if bytes > AHEAD_BYTES_MAX {
+                break;
+            }
+            wanted.extend(chunk.selected(selection).map(|(partition, _)| (chunk.header.first, partition)));
+        }
+        wanted
     }
 
     /// Runs a read on a pooled connection and waits for it. It is tried once more after a lost connection or a
@@ -121,10 +142,14 @@ impl Snapshot for PostgresSnapshot {
     }
 
     fn log(&self, log: LogId) -> Result<Option<LogState>> {
-        self.get(&schema::log_key(log))?.map(|bytes| StoredLog::decode(&bytes).map(|stored| stored.state)).transpose()
+        Ok(self.stored_log(log)?.map(|stored| stored.state))
     }
 
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+    fn partitions(&self, log: LogId) -> Result<Partitions> {
+        Ok(self.stored_log(log)?.unwrap_or_default().partitions)
+    }
+
+    fn head(&self, log: LogId, offset: Offset) -> Result<Chunk> {
         self.check_not_revoked()?;
         let journal = &self.node.journal;
         if let Some(chunk) = journal.cached_chunk(log, offset) {
@@ -136,6 +161,28 @@ impl Snapshot for PostgresSnapshot {
         })?;
         chunks.iter().for_each(|chunk| journal.cache_chunk(log, chunk.clone()));
         Ok(chunks.swap_remove(0))
+    }
+
+    fn pieces(&self, log: LogId, head: &Chunk, selection: Selection) -> Result<Vec<Bytes>> {
+        self.check_not_revoked()?;
+        let journal = &self.node.journal;
+        let own: Vec<_> = head.selected(selection).map(|(partition, _)| (head.header.first, partition)).collect();
+        let cached = |&(first, partition): &(Offset, u8)| journal.cached_piece((log, first, partition));
+        if let Some(pieces) = own.iter().map(cached).collect() {
+            return Ok(pieces);
+        }
+        let ahead = self.pieces_ahead(log, head, selection).into_iter().filter(|piece| cached(piece).is_none());
+        let wanted: Arc<[_]> = own.iter().copied().chain(ahead).collect();
+        let asked = wanted.clone();
+        let mut pieces = self.query(move |connection| {
+            let wanted = asked.clone();
+            Box::pin(async move { reads::pieces(&connection, log, &wanted).await })
+        })?;
+        for (&(first, partition), piece) in wanted.iter().zip(&pieces) {
+            journal.cache_piece((log, first, partition), piece.clone());
+        }
+        pieces.truncate(own.len());
+        Ok(pieces)
     }
 
     fn is_revoked(&self) -> bool {
