@@ -218,7 +218,7 @@ fn an_upgrade_of_the_format_survives_a_loss_of_power() {
 #[test]
 fn a_restore_that_loses_its_power_is_whole_or_is_refused_and_can_be_run_again() {
     let (disk, mut rng) = (Disk::new(), ledger::seeded());
-    let (packed, backup) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/2/backup.gz"), disk.aside("backup"));
+    let (packed, backup) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/3/backup.gz"), disk.aside("backup"));
     assert!(Command::new("zcat").arg(packed).stdout(File::create(&backup).unwrap()).status().unwrap().success());
     let restore = |disk: &Disk| {
         let mut command = Command::new(BINARY);
