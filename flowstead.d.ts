@@ -62,7 +62,12 @@ export interface Flowlet {
   renamedFrom?: string | string[];
   /** `stream:S`, `topic:T`, `flowlet` or `flowlet.output`. */
   from?: string | string[];
-  /** How instances divide the input. Default `fifo`. */
+  /**
+   * Gives each input a key, or names the top-level member of its JSON that is the key. Inputs with one key go to one
+   * instance, in order. The key must depend only on the input. With one instance it is not computed.
+   */
+  key?: string | ((input: Json) => string | Integer);
+  /** How instances divide the input. Default `fifo`, or `hash` with `key`. */
   partition?: "fifo" | "roundRobin" | "hash";
   /** 1 to 128. Default 1. */
   instances?: number;

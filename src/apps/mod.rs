@@ -5,6 +5,7 @@
 pub mod api;
 pub mod context;
 pub mod failure;
+pub mod input_key;
 pub mod js;
 pub mod package;
 pub mod payload;

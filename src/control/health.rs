@@ -122,6 +122,7 @@ fn incident_problem(incident: &Incident, now_ms: TimeMs) -> Problem {
         IncidentKind::FailedCall => ("callsFailing", format!("{} failed", counted(*count, "call"))),
         IncidentKind::Restart => ("restarts", format!("it was restarted {}", counted(*count, "time"))),
         IncidentKind::Contention => ("instancesContend", "its instances had to take turns".to_owned()),
+        IncidentKind::InconsistentKey => ("keyChanged", format!("it missed or repeated {}", counted(*count, "input"))),
     };
     let ago = match now_ms.saturating_sub(*last_ms) / 1000 {
         seconds @ ..120 => format!("{seconds} s"),

@@ -30,6 +30,8 @@ pub enum IncidentKind {
     Restart,
     /// A flowlet's instances have conflicted so much that they take turns.
     Contention,
+    /// The instances of a flowlet with windows have got different keys for the same input.
+    InconsistentKey,
 }
 
 /// The failures of one kind, in one run of a flowlet, a procedure or a runnable.
@@ -88,7 +90,10 @@ impl IncidentState {
             // A tick has no input that could be at fault, and the next one may be a day away.
             IncidentKind::FailedTick => 1,
             IncidentKind::SkippedInput | IncidentKind::FailedCall => STREAK_MIN,
-            IncidentKind::MissedEvents | IncidentKind::Restart | IncidentKind::Contention => return false,
+            IncidentKind::MissedEvents
+            | IncidentKind::Restart
+            | IncidentKind::Contention
+            | IncidentKind::InconsistentKey => return false,
         };
         self.has_recorders() && self.streak.load(Relaxed) >= streak_min
     }

@@ -19,6 +19,9 @@
 //!
 //! Only `hash` partitioning promises that order. Under `roundRobin` a record's offset decides its key group. Under
 //! `fifo` several instances claim ranges from a shared position as they become free.
+//!
+//! A flowlet with a `key` of its own computes the key groups. What such a range holds depends on the user's code, so it
+//! is never assigned again as it is: `storage/checkpoint/bitmaps.rs` says what replaces it.
 
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +37,8 @@ const UNBOUNDED: Offset = Offset::MAX;
 enum GroupedBy {
     Key,
     Offset,
+    /// The key that the flowlet computes, or the offset if that fails.
+    ComputedKey,
 }
 
 /// The records in `from..to` of one log that belong to some key groups. Reading advances `from`.
@@ -74,7 +79,18 @@ impl InputRange {
         (self.grouped_by == GroupedBy::Key).then_some(self.key_groups)
     }
 
-    /// Whether a record within this range's offsets is in one of its key groups.
+    #[inline]
+    pub fn is_by_computed_key(&self) -> bool {
+        self.grouped_by == GroupedBy::ComputedKey
+    }
+
+    #[inline]
+    pub fn has_key_group(&self, key_group: u8) -> bool {
+        self.key_groups >> key_group & 1 == 1
+    }
+
+    /// Whether a record within this range's offsets is in one of its key groups. If the range is by computed key, this
+    /// is the answer for a record whose key fails.
     #[inline]
     pub fn holds(&self, entry: &Entry<'_>) -> bool {
         if self.key_groups == ALL_KEY_GROUPS {
@@ -82,7 +98,7 @@ impl InputRange {
         }
         let key_group = match self.grouped_by {
             GroupedBy::Key => key_group_of(entry.record.key),
-            GroupedBy::Offset => entry.offset % KEY_GROUPS as u64,
+            GroupedBy::Offset | GroupedBy::ComputedKey => entry.offset % KEY_GROUPS as u64,
         };
         self.key_groups >> key_group & 1 == 1
     }
@@ -98,6 +114,18 @@ pub struct RangeAssignment {
 
 /// Assigns the unread ranges of one input to `instances` instances (1 to [`KEY_GROUPS`]).
 pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> RangeAssignment {
+    let grouped_by = if partition == Partition::Hash { GroupedBy::Key } else { GroupedBy::Offset };
+    assign_grouped(unread, (partition != Partition::Fifo || instances == 1).then_some(grouped_by), instances)
+}
+
+/// [`assign`] for a flowlet that computes its keys. Each instance's last range is by computed key, from one offset on.
+pub fn assign_by_computed_key(unread: &[InputRange], instances: usize) -> RangeAssignment {
+    assign_grouped(unread, Some(GroupedBy::ComputedKey), instances)
+}
+
+/// `onward` groups the input that no instance has reached. Without it the instances claim that input.
+fn assign_grouped(unread: &[InputRange], onward: Option<GroupedBy>, instances: usize) -> RangeAssignment {
+    assert!(!unread.iter().any(InputRange::is_by_computed_key), "a range by computed key can't be assigned again");
     // From the frontier on no key group has been read, so there the partitioning is free to change.
     let frontier = unread.iter().filter(|range| range.to == UNBOUNDED).map(|range| range.from).max().unwrap_or(0);
     let mut ranges = Vec::new();
@@ -107,14 +135,10 @@ pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> 
     }
     ranges.sort_by_key(|range| range.from);
 
-    let instances_claim = partition == Partition::Fifo && instances > 1;
-    if !instances_claim {
-        let grouped_by = if partition == Partition::Hash { GroupedBy::Key } else { GroupedBy::Offset };
-        ranges.push(InputRange { grouped_by, ..InputRange::onward(frontier) });
-    }
+    ranges.extend(onward.map(|grouped_by| InputRange { grouped_by, ..InputRange::onward(frontier) }));
     RangeAssignment {
         per_instance: (0..instances).map(|instance| ranges_of_instance(&ranges, instance, instances)).collect(),
-        unclaimed: instances_claim.then_some(frontier),
+        unclaimed: onward.is_none().then_some(frontier),
     }
 }
 

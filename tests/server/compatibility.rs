@@ -39,6 +39,7 @@ const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed"
         ctx.emit(event.json(), { key: "all" });
       } },
       alarm: { from: "count", partition: "hash", process: (n, ctx) => ctx.setTimer(`t${n}`, 4e12), onTimer() {} },
+      keyed: { from: "stream:raw", key: (event) => event.text(), instances: 2, process() {} },
       window: { from: "stream:raw", window: { sizeMs: 1000, time: (event) => event.json(), initial: () => 0, add: (n) => n + 1,
         close: (_, n, __, ctx) => ctx.send("closed", `${n} in the window`) } },
     } },

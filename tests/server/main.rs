@@ -49,6 +49,7 @@ mod idempotency;
 mod javascript;
 mod javascript_values;
 mod jobs;
+mod keys;
 mod kiji;
 mod kiji_layouts;
 mod layout;

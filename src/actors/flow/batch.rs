@@ -210,7 +210,7 @@ impl Batch<'_> {
 
     /// Accounts for the result of an input's call. Returns false if the batch must stop before this input.
     #[inline]
-    fn end_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
+    pub fn end_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
         self.leave_call();
         if let Err(failure) = result {
             let input_id = (wiring.log, entry.offset);
@@ -273,7 +273,7 @@ impl Batch<'_> {
     }
 
     #[inline]
-    fn begin_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>) -> Result<CallStatus<()>> {
+    pub fn begin_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>) -> Result<CallStatus<()>> {
         let input_id = (wiring.log, entry.offset);
         with_original(wiring, entry, |source, entry| {
             if wiring.source.is_none() {

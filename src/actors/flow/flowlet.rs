@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader};
 use super::batch_runner::{BatchKind, BatchRunner};
 use super::contention::Turns;
+use super::keyed_reader::KeyedReader;
 use super::plan::FlowletPlan;
 use super::retry_policy::retry_pause;
 use super::timers::Timers;
@@ -18,14 +19,14 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
 use crate::apps::context::open_windows::OpenWindows;
 use crate::apps::context::{Context, Emits};
-use crate::apps::failure;
+use crate::apps::{failure, input_key};
 use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
 use crate::model::histograms::Histograms;
 use crate::model::incidents::{IncidentKind, IncidentRecorder};
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
-use crate::model::spec::{OnFailure, Partition};
+use crate::model::spec::{KeySpec, OnFailure, Partition};
 use crate::storage::catalog::{assignments, outbox};
 use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
@@ -45,6 +46,7 @@ pub struct Flowlet {
     runner: BatchRunner,
     /// Rotated after each batch, so that a busy input starves no other.
     readers: Vec<InputReader>,
+    keyed: KeyedReader,
     arrivals: Vec<watch::Receiver<()>>,
     sizer: BatchSizer,
     turns: Turns,
@@ -97,12 +99,13 @@ impl Actor for Flowlet {
                 sharing: Default::default(),
             },
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
+            keyed: KeyedReader::load(&mut args.runtime.database.read(), &plan, args.index)?,
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
             sizer: BatchSizer::default(),
             turns: Turns::new(plan.contention.clone(), args.index),
             ticker: Ticker::new(&args, plan.spec.tick_ms),
             timers: Timers::new(args.runtime.database.clone(), args.index, plan.timers.clone())?,
-            windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)),
+            windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)).transpose()?,
             open_windows: None,
             skipped_inputs: args.recorder(IncidentKind::SkippedInput),
             skipped_timers: args.recorder_in_group(IncidentKind::SkippedInput, 1),
@@ -186,10 +189,15 @@ impl Flowlet {
 
     async fn build_handler(&mut self) -> Result<(), Exit> {
         let InstanceArgs { code, component, .. } = &self.args;
-        self.open_windows = None;
-        let (handler, open_windows) =
+        (self.open_windows, self.keyed.key) = (None, None);
+        let (handler, open_windows, key) =
             build_handler(|| code.flowlet(&component.program.name, &component.name, &self.runner.instance.ctx))?;
         (self.runner.handler, self.open_windows) = (Some(handler), open_windows);
+        self.keyed.key = match &self.plan.spec.key {
+            _ if self.plan.instances == 1 => None,
+            Some(KeySpec::Member(name)) => Some(input_key::of_member(name.clone())),
+            Some(KeySpec::Function) | None => key,
+        };
         self.run_callback(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
@@ -269,7 +277,7 @@ impl Flowlet {
     }
 
     async fn run_batch(&mut self) -> Result<BatchEnding> {
-        let Self { runner, readers, sizer, windows, open_windows, .. } = self;
+        let Self { runner, readers, keyed, sizer, windows, open_windows, .. } = self;
         if runner.handler.is_none() {
             return Ok(BatchEnding::Full);
         }
@@ -282,10 +290,10 @@ impl Flowlet {
                 while let Some(reader) =
                     readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)
                 {
-                    batch.read(reader, checkpoint.inputs.entry(reader.wiring.log).or_default()).await?;
+                    keyed.read(batch, reader, checkpoint).await?;
                     readers_used += 1;
                 }
-                Ok(readers_used)
+                keyed.settle_deferred(batch).await.map(|()| readers_used)
             });
             batch.await
         };
@@ -308,7 +316,7 @@ impl Flowlet {
         let has_siblings = self.plan.instances > 1 && self.plan.assignment.is_none();
         if has_siblings && self.runner.attempts.conflicts() > 0 && self.turns.conflicted(began) {
             let advice = "they read and write the same data, and so are no faster than one; \
-                to divide the work, key the inputs by what they change and use partition: \"hash\"";
+                to divide the work, key the inputs by what they change, with the flowlet's `key`";
             self.args.recorder(IncidentKind::Contention).failed(1, advice, self.args.runtime.clock.now_ms());
         }
     }

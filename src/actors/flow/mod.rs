@@ -19,6 +19,8 @@ mod contention;
 mod deferred;
 mod failure_isolation;
 pub mod flowlet;
+pub mod key_cache;
+mod keyed_reader;
 pub mod plan;
 mod retry_policy;
 mod shared_retries;

@@ -6,6 +6,7 @@ use tokio::sync::Notify;
 
 use super::contention::Contention;
 use super::failure_isolation::FailureIsolation;
+use super::key_cache::KeyCache;
 use crate::apps::context::timers::FlowletTimers;
 use crate::model::error::Result;
 use crate::model::names::Name;
@@ -33,6 +34,8 @@ pub struct FlowletPlan {
     pub failure_isolation: Vec<FailureIsolation>,
     pub timers: FlowletTimers,
     pub contention: Arc<Contention>,
+    /// In a cluster, the plans of one node share it.
+    pub key_cache: Arc<KeyCache>,
     /// Notified when a checkpoint has advanced, so that the Run actor trims the queues.
     pub progress: Arc<Notify>,
     /// The record that assigns the instance to this node. It is set only in a cluster, where each instance has a plan
@@ -62,6 +65,7 @@ impl FlowletPlan {
             timers: FlowletTimers::new(wiring.flowlets[name].timers, instances),
             failure_isolation: (0..instances).map(|_| FailureIsolation::default()).collect(),
             contention: Arc::default(),
+            key_cache: Arc::default(),
             progress: Arc::default(),
             assignment: None,
         })
@@ -74,6 +78,7 @@ impl FlowletPlan {
             (Positions::load(txn, self.wiring.id)?, self.inputs.iter().map(|input| input.log).collect());
         match self.spec.window {
             Some(_) => positions.assign_key_groups(txn, &logs, self.instances),
+            None if self.spec.key.is_some() => positions.assign_by_computed_key(txn, &logs, self.instances),
             None => positions.assign(txn, &logs, self.spec.partition, self.instances),
         }
     }

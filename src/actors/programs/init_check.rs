@@ -33,7 +33,7 @@ impl Actor for InitCheck {
         let init = async {
             match program.kind {
                 ProgramKind::Flow => {
-                    let (mut flowlet, _) = build_handler(|| code.flowlet(&program.name, name, ctx))?;
+                    let (mut flowlet, ..) = build_handler(|| code.flowlet(&program.name, name, ctx))?;
                     ctx.call(|| flowlet.init(ctx)).await.map_err(init_failed)
                 }
                 ProgramKind::Service => {

@@ -5,6 +5,7 @@ mod active_runs;
 mod actor;
 pub mod code_loader;
 mod init_check;
+mod key_faults;
 pub(super) mod node_agent;
 pub mod release;
 mod remote_instance;

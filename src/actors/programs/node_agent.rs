@@ -2,12 +2,13 @@
 //! assignments.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use uuid::Uuid;
 
 use super::code_loader::CodeLoader;
 use crate::actors::flow::flowlet::{Flowlet, FlowletArgs};
+use crate::actors::flow::key_cache::KeyCache;
 use crate::actors::flow::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::runtime::InstanceRuntime;
@@ -18,6 +19,7 @@ use crate::model::histograms::Histograms;
 use crate::model::names::AppId;
 use crate::storage::catalog::assignments;
 use crate::storage::records::apps::AppRecord;
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::cluster::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -36,6 +38,8 @@ pub struct NodeAgent {
     args: NodeAgentArgs,
     /// The instances on this node, by the tickets of their assignments.
     instances: HashMap<Uuid, ActorHandle>,
+    /// The keys that this node's instances of a flowlet share. They are kept by run, since a run has one key function.
+    key_caches: HashMap<(Uuid, FlowletId), Weak<KeyCache>>,
 }
 
 impl Actor for NodeAgent {
@@ -43,7 +47,7 @@ impl Actor for NodeAgent {
     type Args = NodeAgentArgs;
 
     async fn start(args: NodeAgentArgs) -> Result<Self, Exit> {
-        Ok(Self { args, instances: HashMap::new() })
+        Ok(Self { args, instances: HashMap::new(), key_caches: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -112,7 +116,7 @@ impl NodeAgent {
 
     /// `None` if the assignment has gone meanwhile. While it exists its run does too, and so the loaded code is that
     /// run's.
-    async fn spawn(&self, assignment: &Assignment, loaded: &mut LoadedApps) -> Result<Option<ActorHandle>> {
+    async fn spawn(&mut self, assignment: &Assignment, loaded: &mut LoadedApps) -> Result<Option<ActorHandle>> {
         let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {
             loaded.insert(program.app.clone(), self.args.code_loader.load(&program.app).await?);
@@ -123,6 +127,10 @@ impl NodeAgent {
         };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
         (plan.assignment, plan.timers.is_distributed) = (Some(assignment.clone()), true);
+        self.key_caches.retain(|_, cache| cache.strong_count() > 0);
+        let shared = self.key_caches.entry((run.id, plan.wiring.id)).or_default();
+        plan.key_cache = shared.upgrade().unwrap_or_default();
+        *shared = Arc::downgrade(&plan.key_cache);
         let NodeAgentArgs { runtime, supervision, histograms, .. } = self.args.clone();
         let (run, code, component) = (Arc::new(run), code.clone(), assignment.flowlet.clone());
         let instance = InstanceArgs { runtime, run, code, component, index: assignment.instance };

@@ -9,6 +9,7 @@ use indexmap::IndexMap;
 use tokio::sync::{Notify, Semaphore};
 
 use super::code_loader::CodeLoader;
+use super::key_faults::{self, Verdict};
 use super::remote_instance::RemoteInstance;
 use crate::actors::flow::flowlet::{Flowlet, FlowletArgs};
 use crate::actors::flow::plan::FlowletPlan;
@@ -27,10 +28,13 @@ use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::storage::catalog::programs::{self, Ending};
 use crate::storage::catalog::{wiring, workflows};
+use crate::storage::checkpoint::key_check;
 use crate::storage::engine::store::{Commit, LogOp};
 use crate::storage::log;
 use crate::storage::records::apps::AppRecord;
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
+use crate::storage::txn::Txn;
 
 /// Progress within this time is trimmed in one commit.
 const TRIM_PAUSE: Duration = Duration::from_millis(50);
@@ -56,6 +60,8 @@ pub struct Run {
     /// Whether an upgrade has stopped the instances. Calls wait until the upgrade replaces the run or fails.
     is_drained: bool,
     progress: Arc<Notify>,
+    /// A flowlet whose instances have disagreed on a key, and the failure with which the run therefore ends.
+    key_fault: Option<(FlowletId, String)>,
 }
 
 impl RunArgs {
@@ -63,12 +69,15 @@ impl RunArgs {
         &self.run_state.record.program
     }
 
-    /// Records the end of the run, whose instances have stopped.
-    async fn end(&self, ending: Ending) -> Exit {
+    /// Records the end of the run, whose instances have stopped. If the ending reports the inputs that the flowlet
+    /// `faulty` has repeated, the same commit forgets them, so that they fail no later run.
+    async fn end(&self, ending: Ending, faulty: Option<FlowletId>) -> Exit {
         let (InstanceRuntime { database, clock, log_buffer, .. }, run_state) = (&*self.runtime, &self.run_state);
-        if let Err(error) =
-            database.transact(|txn| programs::end_run(txn, &run_state.record, &ending, clock.now_ms())).await
-        {
+        let end = |txn: &mut Txn| {
+            faulty.map_or(Ok(()), |flowlet| key_check::forget_repeats(txn, flowlet))?;
+            programs::end_run(txn, &run_state.record, &ending, clock.now_ms())
+        };
+        if let Err(error) = database.transact(end).await {
             return error.into();
         }
         match &ending {
@@ -94,13 +103,13 @@ impl Actor for Run {
 
     async fn start(args: RunArgs) -> Result<Self, Exit> {
         if args.run_state.is_stopping() {
-            return Err(args.end(Ending::Stopped).await);
+            return Err(args.end(Ending::Stopped, None).await);
         }
         match Self::launch(args.clone()).await {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
             Err(error) if error.is_transient() => Err(error.into()),
-            Err(error) => Err(args.end(Ending::Failed(error.to_string())).await),
+            Err(error) => Err(args.end(Ending::Failed(error.to_string()), None).await),
         }
     }
 
@@ -114,7 +123,7 @@ impl Actor for Run {
                 && tokio::time::timeout(JOB_STOP_RECHECK, job.stop()).await.is_err()
             {}
             self.trim_queues().await?;
-            return Err(self.args.end(ending).await);
+            return Err(self.args.end(ending, self.key_fault.as_ref().map(|(flowlet, _)| *flowlet)).await);
         }
         if !self.every_component_has_instances() {
             self.rescale().await?;
@@ -123,6 +132,16 @@ impl Actor for Run {
         let InstanceRuntime { cluster, database, .. } = &*self.args.runtime;
         let is_distributed = cluster.is_enabled() && self.args.program().kind == ProgramKind::Flow;
         let mut checkpoints = is_distributed.then(|| database.watch(&keys::all_checkpoints()));
+        if self.args.program().kind == ProgramKind::Flow && !self.is_drained {
+            match key_faults::check(&self.args.runtime, &self.app, &self.args.run_state.record).await? {
+                Verdict::Done => {}
+                Verdict::HasMore => self.progress.notify_one(),
+                Verdict::Failed(flowlet, reason) => {
+                    self.key_fault = Some((flowlet, reason));
+                    return Ok(Wake::soon());
+                }
+            }
+        }
         self.trim_queues().await?;
         let progress = self.progress.clone().notified_owned();
         let progress = Wake::on(async move {
@@ -154,6 +173,7 @@ impl Run {
             driver: None,
             is_drained: false,
             progress: Arc::default(),
+            key_fault: None,
         };
         run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
@@ -179,6 +199,9 @@ impl Run {
 
     /// How the run must end now, if it must.
     fn ending(&self) -> Option<Ending> {
+        if let Some((_, reason)) = &self.key_fault {
+            return Some(Ending::Failed(reason.clone()));
+        }
         match self.driver.as_ref().map(ActorHandle::health) {
             Some(Health::Stopped) => Some(Ending::Completed),
             Some(Health::Failed(reason)) => Some(Ending::Failed(reason.to_string())),

@@ -74,6 +74,18 @@ impl Context {
         done
     }
 
+    /// Runs user code that gets no context, so that it can't use one that an earlier call has kept either.
+    pub(crate) fn without_txn<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore<'a>(&'a Context, Option<Txn>);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.0.txn.replace(self.1.take());
+            }
+        }
+        let _restore = Restore(self, self.0.txn.take());
+        work()
+    }
+
     #[inline]
     pub(crate) fn with_txn<T>(&self, work: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         match &mut *self.0.txn.borrow_mut() {

@@ -9,8 +9,8 @@ use crate::model::error::Result;
 use crate::model::names::Name;
 use crate::model::schedule::Schedule;
 use crate::model::spec::{
-    AppSpec, FlowSpec, FlowletSpec, InputSource, JobInput, MapReduceSpec, ProcedureSpec, RunnableSpec, ServiceSpec,
-    Step, WorkflowSpec,
+    AppSpec, FlowSpec, FlowletSpec, InputSource, JobInput, KeySpec, MapReduceSpec, Partition, ProcedureSpec,
+    RunnableSpec, ServiceSpec, Step, WorkflowSpec,
 };
 use crate::model::window::{WindowShape, WindowSpec};
 
@@ -90,10 +90,11 @@ fn earlier_names(node: &Node<'_>, what: &str) -> Result<Vec<Name>> {
 }
 
 fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
-    const SETTINGS: [&str; 10] = [
+    const SETTINGS: [&str; 11] = [
         "description",
         "from",
         "partition",
+        "key",
         "instances",
         "batch",
         "retries",
@@ -103,11 +104,13 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
         "renamedFrom",
     ];
     node.allow_only(&[SETTINGS.as_slice(), &["init", "process", "onTick", "onTimer", "destroy"]].concat())?;
-    let default = FlowletSpec::default();
+    let (default, key) = (FlowletSpec::default(), node.optional("key", key)?);
+    let default_partition = if key.is_some() { Partition::Hash } else { default.partition };
     let spec = FlowletSpec {
         description: node.description()?,
         from: node.optional("from", |node| node.list(|source| source.parsed(InputSource::parse)))?.unwrap_or_default(),
-        partition: node.optional("partition", Node::choice)?.unwrap_or_default(),
+        partition: node.optional("partition", Node::choice)?.unwrap_or(default_partition),
+        key,
         instances: node.optional("instances", Node::count)?.unwrap_or(default.instances),
         batch: node.optional("batch", Node::whole_number)?.unwrap_or(default.batch),
         retries: node.optional("retries", Node::whole_number)?.unwrap_or(default.retries),
@@ -124,6 +127,14 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
         }
         Some(_) => Ok(spec),
         None => check_trigger(node, "from", !spec.from.is_empty(), "process").map(|()| spec),
+    }
+}
+
+fn key(node: &Node<'_>) -> Result<KeySpec> {
+    match &node.value {
+        value if value.is_function() => Ok(KeySpec::Function),
+        value if value.is_string() => node.text().map(KeySpec::Member),
+        _ => Err(node.expected("a function or the name of a member")),
     }
 }
 

@@ -12,6 +12,7 @@ mod ffi;
 pub mod fuzz;
 mod globals;
 mod instance;
+mod key;
 mod limits;
 mod modules;
 mod node;
@@ -61,7 +62,8 @@ impl AppCode for JsCode {
         let instance = JsInstance::new(&self.0, &["flows", flow.as_str(), "flowlets", flowlet.as_str()], ctx)?;
         let windows =
             window::JsWindow::of(&instance)?.map(|window| Box::new(WindowCache::new(window)) as Box<dyn OpenWindows>);
-        Ok((Box::new(instance), windows))
+        let key = key::function_of(&instance)?;
+        Ok((Box::new(instance), windows, key))
     }
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> failure::Result<Box<dyn Procedure>> {

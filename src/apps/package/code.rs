@@ -7,13 +7,14 @@ use crate::apps::api::services::Runnable;
 use crate::apps::context::Context;
 use crate::apps::context::open_windows::OpenWindows;
 use crate::apps::failure::Result;
+use crate::apps::input_key::KeyFunction;
 use crate::model::names::Name;
 
 /// A workflow's step that is a function.
 pub type StepAction = Box<dyn FnMut(&Context) -> Result>;
 
-/// A flowlet's handlers, and its windows if it has any.
-pub type BuiltFlowlet = (Box<dyn Flowlet>, Option<Box<dyn OpenWindows>>);
+/// A flowlet's handlers, and its windows and its key function if it has them.
+pub type BuiltFlowlet = (Box<dyn Flowlet>, Option<Box<dyn OpenWindows>>, Option<KeyFunction>);
 
 /// Builds the instances of an application's components.
 pub trait AppCode: Send + Sync {

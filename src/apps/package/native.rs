@@ -166,8 +166,8 @@ fn find<'a, K: Hash + Eq, T>(code: &'a HashMap<K, T>, key: &K, ctx: &Context) ->
 
 impl AppCode for NativeCode {
     fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<BuiltFlowlet> {
-        let FlowletFactory { handlers, windows } = find(&self.flowlets, &(flow.clone(), flowlet.clone()), ctx)?;
-        Ok((handlers(), windows.as_ref().map(|build| build())))
+        let FlowletFactory { handlers, windows, key } = find(&self.flowlets, &(flow.clone(), flowlet.clone()), ctx)?;
+        Ok((handlers(), windows.as_ref().map(|build| build()), key.as_ref().map(|build| build())))
     }
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> failure::Result<Box<dyn Procedure>> {

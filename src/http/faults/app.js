@@ -21,7 +21,7 @@ export default {
       flowlets: {
         parse: {
           from: "stream:in",
-          partition: "hash",
+          key: (event) => event.key ?? "",
           instances: 2,
           batch: 7,
           process: (event, ctx) => ctx.emit(event.json(), { key: `another bucket for ${event.key}` }),

@@ -32,6 +32,15 @@ pub enum Partition {
     Hash,
 }
 
+/// Where the key of a flowlet's input comes from, if not from the input's sender.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum KeySpec {
+    Function,
+    /// The name of a top-level member of the input's JSON.
+    Member(String),
+}
+
 /// What happens to an input that has used up its retries.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -119,6 +128,8 @@ pub struct FlowletSpec {
     pub description: String,
     pub from: Vec<InputSource>,
     pub partition: Partition,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<KeySpec>,
     pub instances: usize,
     pub batch: u64,
     pub retries: u64,
@@ -131,10 +142,10 @@ pub struct FlowletSpec {
 }
 
 impl FlowletSpec {
-    /// Whether an instance needs only the records whose stored keys are in its key groups. One with windows needs all,
-    /// since its code computes the keys, and every event moves its watermark.
+    /// Whether an instance needs only the records whose stored keys are in its key groups. One with `key` or windows
+    /// needs all, since its code computes the keys.
     pub(crate) fn reads_by_key_group(&self) -> bool {
-        self.partition == Partition::Hash && self.window.is_none()
+        self.partition == Partition::Hash && self.key.is_none() && self.window.is_none()
     }
 }
 
@@ -144,6 +155,7 @@ impl Default for FlowletSpec {
             description: String::new(),
             from: Vec::new(),
             partition: Partition::default(),
+            key: None,
             instances: 1,
             batch: BATCH_MAX,
             retries: 3,
@@ -184,6 +196,18 @@ fn check_window(flowlet: &FlowletSpec, window: &WindowSpec) -> Result<()> {
     Ok(())
 }
 
+fn check_key(flowlet: &FlowletSpec) -> Result<()> {
+    Err(Error::invalid(match flowlet {
+        FlowletSpec { key: None, .. } => return Ok(()),
+        FlowletSpec { window: Some(_), .. } => {
+            "a window is partitioned by its own `key`, so its flowlet can't have one"
+        }
+        _ if flowlet.from.is_empty() => "it has `key` but no `from`",
+        _ if flowlet.partition != Partition::Hash => "it has `key`, so its `partition` can only be \"hash\"",
+        _ => return Ok(()),
+    }))
+}
+
 impl FlowSpec {
     pub fn sources(&self) -> impl Iterator<Item = &InputSource> {
         self.flowlets.values().flat_map(|flowlet| &flowlet.from)
@@ -222,6 +246,7 @@ impl FlowSpec {
         check_range("batch", flowlet.batch, 1, BATCH_MAX)?;
         check_range("retries", flowlet.retries, 0, RETRIES_MAX)?;
         flowlet.window.map_or(Ok(()), |window| check_window(flowlet, &window))?;
+        check_key(flowlet)?;
         match flowlet.tick_ms {
             Some(tick_ms) => check_tick(tick_ms)?,
             None if flowlet.from.is_empty() => return Err(Error::invalid("a flowlet needs `from` or `tick`")),

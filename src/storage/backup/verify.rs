@@ -69,6 +69,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'h', "positions of instances", json::<Checkpoint>),
     (b'u', "shared positions", json::<Offset>),
     (b'k', "parked positions", json::<Vec<InputRange>>),
+    (b'+', "bitmaps of consumed inputs", raw),
     (b'm', "moves of dead letters", json::<u64>),
     (b'E', "timers and windows", raw),
     (b'M', "metric series", json::<SeriesRecord>),

@@ -64,7 +64,7 @@ pub fn seek(
                     Positions::load(txn, flow_wiring.flowlets[name].id)?,
                 );
                 rewound.extend((offset < positions.frontier(txn, stream.log)?).then_some(name));
-                positions.seek(txn, stream.log, offset);
+                positions.seek(txn, stream.log, offset)?;
                 moved.insert(stream.log, (source.clone(), offset));
             }
         }

@@ -19,6 +19,11 @@
 //! A flowlet with windows has a progress for each set of key groups in place of ranges, which
 //! [`positions::Positions::assign_key_groups`] splits in the same way. No data moves in a rescale, because
 //! [`keyed_state`] is stored by key and not by instance.
+//!
+//! Where the user's code computes the keys, a range means something only while that code stays the same. [`bitmaps`]
+//! then record what has been consumed, and [`key_check`] checks that the instances have agreed.
 
+pub mod bitmaps;
+pub mod key_check;
 pub mod keyed_state;
 pub mod positions;

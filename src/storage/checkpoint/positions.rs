@@ -8,14 +8,15 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
+use super::bitmaps::Bitmaps;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::input_ranges::{InputRange, assign};
+use crate::model::input_ranges::{InputRange, RangeAssignment, assign, assign_by_computed_key};
 use crate::model::key_groups::owned_key_groups;
 use crate::model::spec::Partition;
 use crate::model::window::{self, EventMs, InputProgress, KeyGroupProgress, NEVER};
 use crate::storage::engine::store::LogId;
-use crate::storage::records::checkpoints::{Checkpoint, FlowletId};
+use crate::storage::records::checkpoints::{BitmapSpan, Checkpoint, FlowletId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -93,12 +94,36 @@ impl Positions {
         self.key_group_progress().map(|progress| progress.watermark_ms).min().filter(|time_ms| *time_ms > NEVER)
     }
 
-    fn inputs(&self) -> BTreeSet<LogId> {
+    pub(super) fn inputs(&self) -> BTreeSet<LogId> {
         let of_windows = self.key_group_progress().flat_map(|progress| progress.inputs.keys().copied().map(LogId));
         self.checkpoints.iter().flat_map(|checkpoint| checkpoint.inputs.keys().copied()).chain(of_windows).collect()
     }
 
+    fn bitmaps(&self, input: LogId) -> Bitmaps {
+        Bitmaps { flowlet: self.flowlet, input }
+    }
+
+    /// The offset from which a record that every instance has passed must be in a bitmap, if the instances write any.
+    pub(super) fn complete_from(&self, span: &BitmapSpan, input: LogId) -> Option<Offset> {
+        let unchecked = self.checkpoints.iter().filter_map(|checkpoint| checkpoint.unchecked_before.get(&input));
+        Some(unchecked.copied().fold(span.complete_from?.max(span.checked), Offset::max))
+    }
+
+    /// Ranges that hold exactly the unread records, once those in the bitmaps are taken out. None of them depends on a
+    /// key function.
     fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<InputRange>> {
+        let (computed, mut unread): (Vec<_>, _) =
+            self.ranges(txn, input)?.into_iter().partition(InputRange::is_by_computed_key);
+        if let Some(passed) = computed.iter().map(|range| range.from).min() {
+            let from = self.bitmaps(input).span(txn)?.and_then(|span| self.complete_from(&span, input));
+            let from = from.ok_or_else(|| Error::internal("a range by computed key has no bitmaps"))?;
+            unread.push(InputRange::onward(self.bitmaps(input).missing(txn, from..passed)?.first.unwrap_or(passed)));
+        }
+        Ok(unread)
+    }
+
+    /// The ranges that the instances have yet to go through.
+    fn ranges(&self, txn: &mut Txn, input: LogId) -> Result<Vec<InputRange>> {
         let held = self.checkpoints.iter().filter_map(|checkpoint| checkpoint.inputs.get(&input)).flatten().copied();
         let of_windows = self.key_group_progress().filter_map(|progress| {
             Some(InputRange::of_key_groups(progress.key_groups, progress.inputs.get(&input.0)?.offset))
@@ -120,9 +145,15 @@ impl Positions {
         Ok(self.unread(txn, input)?.iter().map(|range| range.from).min().unwrap_or(0))
     }
 
+    /// The offset that every instance has reached in an input.
+    pub(super) fn passed(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
+        Ok(self.ranges(txn, input)?.iter().map(|range| range.from).min().unwrap_or(0))
+    }
+
     /// The offset from which the flowlet has consumed nothing of an input.
     pub fn frontier(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
-        Ok(self.unread(txn, input)?.iter().map(|range| range.from).max().unwrap_or(0))
+        let earlier_end = self.bitmaps(input).span(txn)?.map_or(0, |span| span.earlier_end);
+        Ok(self.ranges(txn, input)?.iter().map(|range| range.from).fold(earlier_end, Offset::max))
     }
 
     /// Whether all instances have come equally far in every input.
@@ -135,10 +166,46 @@ impl Positions {
     /// Starts or rescales the flowlet: replaces its checkpoints with `instances` new ones, which fences every earlier
     /// owner. An input that the flowlet has never read is assigned from its start.
     pub fn assign(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
-        let assignments = inputs.iter().map(|input| Ok(assign(&self.unread(txn, *input)?, partition, instances)));
+        self.assign_with(txn, inputs, instances, |unread| assign(unread, partition, instances))
+    }
+
+    /// [`Self::assign`] for a flowlet that computes its keys. A single instance has no need of them.
+    pub fn assign_by_computed_key(self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<()> {
+        match instances {
+            1 => self.assign(txn, inputs, Partition::Hash, 1),
+            _ => self.assign_with(txn, inputs, instances, |unread| assign_by_computed_key(unread, instances)),
+        }
+    }
+
+    /// Has the new instances write bitmaps, which are complete from `from` on.
+    fn begin_bitmaps(&self, txn: &mut Txn, input: LogId, from: Offset) -> Result<()> {
+        let (bitmaps, complete_from) = (self.bitmaps(input), Some(from));
+        let span = bitmaps.span(txn)?.unwrap_or(BitmapSpan { checked: from, complete_from, earlier_end: 0 });
+        bitmaps.set_span(txn, &BitmapSpan { complete_from, ..span });
+        Ok(())
+    }
+
+    /// The span of an input's bitmaps once the present instances have stopped writing them.
+    fn ended_span(&self, txn: &mut Txn, input: LogId) -> Result<Option<BitmapSpan>> {
+        let Some(span) = self.bitmaps(input).span(txn)? else { return Ok(None) };
+        let earlier_end = if span.complete_from.is_some() { self.frontier(txn, input)? } else { span.earlier_end };
+        Ok(Some(BitmapSpan { complete_from: None, earlier_end, ..span }))
+    }
+
+    fn assign_with(
+        self,
+        txn: &mut Txn,
+        inputs: &[LogId],
+        instances: usize,
+        divide: impl Fn(&[InputRange]) -> RangeAssignment,
+    ) -> Result<()> {
+        let assignments = inputs.iter().map(|input| Ok(divide(&self.unread(txn, *input)?)));
         let assignments = assignments.collect::<Result<Vec<_>>>()?;
         let mut checkpoints = self.reset_checkpoints(txn, inputs, instances)?;
         for (input, assignment) in inputs.iter().zip(assignments) {
+            if let Some(range) = assignment.per_instance[0].last().filter(|range| range.is_by_computed_key()) {
+                self.begin_bitmaps(txn, *input, range.from)?;
+            }
             for (checkpoint, ranges) in checkpoints.iter_mut().zip(assignment.per_instance) {
                 checkpoint.inputs.insert(*input, ranges);
             }
@@ -161,7 +228,15 @@ impl Positions {
             }
         }
         all_progress.iter_mut().for_each(|progress| progress.inputs.retain(|log, _| inputs.contains(&LogId(*log))));
+        // Key groups that have come unequally far are divided by `window.key` even within one instance.
+        let mut bitmaps_from = Vec::new();
+        for input in inputs.iter().copied().filter(|_| instances > 1 || all_progress.len() > 1) {
+            let span = self.bitmaps(input).span(txn)?;
+            let kept = span.and_then(|span| self.complete_from(&span, input));
+            bitmaps_from.push((input, kept.map_or_else(|| self.frontier(txn, input), Ok)?));
+        }
         let mut checkpoints = self.reset_checkpoints(txn, inputs, instances)?;
+        bitmaps_from.into_iter().try_for_each(|(input, from)| self.begin_bitmaps(txn, input, from))?;
         for (instance, checkpoint) in checkpoints.iter_mut().enumerate() {
             let part = |progress: &KeyGroupProgress| KeyGroupProgress {
                 key_groups: progress.key_groups & owned_key_groups(instance, instances),
@@ -182,6 +257,9 @@ impl Positions {
             let unread = self.unread(txn, dropped)?;
             txn.save(&keys::parked(self.flowlet, dropped), &unread);
         }
+        for input in self.inputs() {
+            self.ended_span(txn, input)?.inspect(|span| self.bitmaps(input).set_span(txn, span));
+        }
         delete_checkpoints(txn, self.flowlet)?;
         let epoch = self.checkpoints.iter().map(|checkpoint| checkpoint.epoch).max().unwrap_or(0) + 1;
         let was_shared = instances > 1 || self.checkpoints.iter().any(|checkpoint| checkpoint.was_shared);
@@ -199,21 +277,24 @@ impl Positions {
         if other.has(txn, input)?
             && (!self.has(txn, input)? || other.consumed(txn, input)? > self.consumed(txn, input)?)
         {
-            let unread = other.unread(txn, input)?;
-            self.set_unread(txn, input, unread);
+            let (unread, bitmaps) = (other.unread(txn, input)?, self.bitmaps(input));
+            self.set_unread(txn, input, unread)?;
+            other.ended_span(txn, input)?.inspect(|span| bitmaps.set_span(txn, span));
+            other.bitmaps(input).merge_into(txn, bitmaps, |_| true)?;
         }
         Ok(())
     }
 
     /// Moves the flowlet to an offset of an input. The flow must be stopped.
-    pub fn seek(self, txn: &mut Txn, input: LogId, offset: Offset) {
-        self.set_unread(txn, input, vec![InputRange::onward(offset)]);
+    pub fn seek(self, txn: &mut Txn, input: LogId, offset: Offset) -> Result<()> {
+        self.set_unread(txn, input, vec![InputRange::onward(offset)])
     }
 
-    fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<InputRange>) {
+    fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<InputRange>) -> Result<()> {
         let offset = unread.iter().map(|range| range.from).min().unwrap_or(0);
         for checkpoint in &mut self.checkpoints {
             checkpoint.inputs.remove(&input);
+            checkpoint.unchecked_before.remove(&input);
             checkpoint
                 .key_group_progress
                 .iter_mut()
@@ -223,6 +304,7 @@ impl Positions {
         txn.delete(keys::unclaimed(self.flowlet, input).bytes());
         txn.save(&keys::parked(self.flowlet, input), &unread);
         self.save(txn);
+        self.bitmaps(input).delete(txn)
     }
 
     /// Resets the watermarks of a flowlet with windows. The flow must be stopped.
@@ -237,6 +319,7 @@ impl Positions {
 
 pub fn forget(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
     delete_checkpoints(txn, flowlet)?;
+    txn.delete_range(keys::all_bitmaps(flowlet).range())?;
     txn.delete_range(keys::all_parked(flowlet).range())
 }
 

@@ -1,6 +1,7 @@
 //! The contract of the store, and of transactions on top of it. With `TEST_STORE` it runs on the PostgreSQL store.
 
 mod apps;
+mod bitmaps;
 mod brokers;
 mod datasets;
 mod kiji;

@@ -6,6 +6,9 @@
 //!
 //! After a rescale an instance may own key groups that have come unequally far, each set with a `KeyGroupProgress` of
 //! its own. A batch advances the one that is furthest behind, until they meet and are merged.
+//!
+//! This is exactly once only while the key of an input stays the same. So the instances note the inputs that they keep
+//! (`storage/checkpoint/bitmaps.rs`), and the run reports any that were missed or repeated.
 
 mod upstream;
 mod window_batch;
@@ -25,6 +28,7 @@ use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;
 use crate::model::window::{self, EventMs, KeyGroupProgress, NEVER, WindowSpec};
+use crate::storage::checkpoint::bitmaps::Bitmaps;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -35,6 +39,9 @@ const WAIT_MAX_MS: u64 = 60_000;
 
 pub struct Windows {
     spec: WindowSpec,
+    instance: usize,
+    /// Whether the instance notes the inputs that it keeps in bitmaps.
+    writes_bitmaps: bool,
     database: Database,
     clock: Clock,
     /// How far an event time may be ahead of the time at which its input was appended.
@@ -69,10 +76,15 @@ fn slowest_watermark_ms(runner: &BatchRunner) -> Option<EventMs> {
 }
 
 impl Windows {
-    pub fn new(args: &InstanceArgs, plan: &FlowletPlan, spec: WindowSpec) -> Self {
+    pub fn new(args: &InstanceArgs, plan: &FlowletPlan, spec: WindowSpec) -> Result<Self> {
+        // An assignment begins the bitmaps of all inputs or of none.
+        let span =
+            Bitmaps { flowlet: plan.wiring.id, input: plan.wiring.replays }.span(&mut args.runtime.database.read())?;
         let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(input, _)| input.source.is_some());
-        Self {
+        Ok(Self {
             spec,
+            instance: args.index,
+            writes_bitmaps: span.is_some_and(|span| span.complete_from.is_some()),
             database: args.runtime.database.clone(),
             clock: args.runtime.clock.clone(),
             ahead_ms_max: args.runtime.settings.event_time_ahead_ms_max,
@@ -84,7 +96,7 @@ impl Windows {
             watermark: args.meter("process.watermark"),
             wake: None,
             due_ms: None,
-        }
+        })
     }
 
     /// Runs and commits one batch. Returns its report and how many of `readers` it got to, or `None` if it must run
@@ -109,10 +121,16 @@ impl Windows {
                 self.resume.take().filter(|(key_groups, _)| *key_groups == progress.key_groups).map(|(_, key)| key);
             let mut window_batch =
                 WindowBatch::new(batch, open_windows, progress, self.spec, self.ahead_ms_max, self.steps_max, resume);
+            window_batch.consumed = self.writes_bitmaps.then(Vec::new);
             let done = self.work(&mut window_batch, readers, ahead.first()).await;
             retry_steps = window_batch.retry_steps;
+            let consumed = window_batch.consumed.take();
             let done =
                 done.map(|done| (done, window_batch.resume.take().map(|key| (window_batch.progress.key_groups, key))))?;
+            for (input, offsets) in consumed.into_iter().flatten() {
+                let bitmaps = Bitmaps { flowlet: batch.plan.wiring.id, input };
+                batch.instance.ctx.with_txn(|txn| offsets.save(txn, bitmaps, self.instance, checkpoint))?;
+            }
             if has_several && batch.report.ending == BatchEnding::CaughtUp {
                 batch.report.ending = BatchEnding::Full;
             }

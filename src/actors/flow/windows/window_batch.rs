@@ -30,7 +30,9 @@ use crate::model::spec::{InputSource, OnFailure};
 use crate::model::text::to_json;
 use crate::model::window::{EventMs, KeyGroupProgress, LATE, NEVER, WindowSpec};
 use crate::storage::catalog::wiring::InputWiring;
+use crate::storage::checkpoint::bitmaps::ConsumedOffsets;
 use crate::storage::checkpoint::keyed_state::{self, split_key, split_time};
+use crate::storage::engine::store::LogId;
 use crate::storage::log::dead_letters::DeadLetterLabel;
 
 const PAGE_KEYS: usize = 4096;
@@ -56,6 +58,10 @@ pub struct WindowBatch<'a, 'b> {
     pub resume: Option<Vec<u8>>,
     /// Set when the batch is abandoned, to the number of steps that the next batch may take.
     pub retry_steps: Option<u64>,
+    /// The records that the batch has kept of each input that it has read, if the instance writes bitmaps.
+    pub consumed: Option<Vec<(LogId, ConsumedOffsets)>>,
+    /// Whether the last input was this instance's own.
+    was_own: bool,
 }
 
 /// The body of a window's dead letter.
@@ -98,6 +104,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
             has_flushed: false,
             resume,
             retry_steps: None,
+            consumed: None,
+            was_own: false,
         }
     }
 
@@ -153,6 +161,10 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         let mut input_progress = self.progress.inputs[&log];
         let mut range = InputRange::of_key_groups(self.progress.key_groups, input_progress.offset);
         self.batch.skip_gap(&reader.wiring, &mut range, live.start);
+        let mut consumed = ConsumedOffsets::default();
+        if range.from > input_progress.offset {
+            consumed.leave_unchecked_before(range.from);
+        }
         input_progress.offset = range.from;
         let end = live.end.min(until);
         while input_progress.offset < end && self.batch.report.ending == BatchEnding::CaughtUp {
@@ -167,6 +179,14 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                     None => Box::pin(self.replay(&reader.wiring, &entry)).await?.then_some(NEVER),
                 };
                 let Some(time_ms) = outcome else { break };
+                if self.consumed.is_some() {
+                    // An instance that an input has stalled can't tell whether another has kept it too.
+                    match self.batch.stall_reason((reader.wiring.log, entry.offset)) {
+                        Some(_) => consumed.leave_unchecked_before(entry.offset + 1),
+                        None if self.was_own => consumed.insert(entry.offset),
+                        None => {}
+                    }
+                }
                 (input_progress.offset, input_progress.seen_ms, self.steps) =
                     (input_progress.offset + 1, input_progress.seen_ms.max(time_ms), self.steps + 1);
                 if let Some(others_ms) = others_ms {
@@ -182,6 +202,9 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
             self.close_due().await?;
         }
         self.progress.inputs.insert(log, input_progress);
+        if let Some(of_inputs) = &mut self.consumed {
+            of_inputs.push((reader.wiring.log, consumed));
+        }
         Ok(())
     }
 
@@ -236,6 +259,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                 }
                 CallStatus::Waiting(_) => return Err(Error::internal("a window waited while it took an input")),
             }
+            self.was_own = is_own;
             self.batch.report.processed += u64::from(is_own);
             self.batch.report.bytes += u64::from(is_own) * entry.record.body.len() as u64;
             Ok(Some(match outcome {
@@ -272,10 +296,9 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         let (label, input_id) = (DeadLetterLabel::of(dead_letter)?, (wiring.log, dead_letter.offset));
         let key = String::from_utf8_lossy(dead_letter.record.key.unwrap_or_default());
         self.batch.record_replayed_read(&label.source);
+        self.was_own = has_key(self.progress.key_groups, key.as_bytes());
         let status = match label.source {
-            InputSource::Timer | InputSource::Window if !has_key(self.progress.key_groups, key.as_bytes()) => {
-                return Ok(true);
-            }
+            InputSource::Timer | InputSource::Window if !self.was_own => return Ok(true),
             InputSource::Timer => {
                 self.batch.enter_call(input_id, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?
             }

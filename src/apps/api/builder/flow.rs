@@ -1,17 +1,23 @@
 //! Declares flows.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Factory, milliseconds};
 use crate::apps::api::handlers::Flowlet;
 use crate::apps::api::windows::{RustWindow, Window};
 use crate::apps::context::open_windows::{OpenWindows, WindowCache};
-use crate::model::spec::{FlowletSpec, OnFailure, Partition};
+use crate::apps::failure::Result;
+use crate::apps::input_key::{KeyFunction, checked_key_group};
+use crate::apps::payload::Input;
+use crate::model::spec::{FlowletSpec, KeySpec, OnFailure, Partition};
 use crate::model::window::{WindowShape, WindowSpec};
 
 pub(in crate::apps) struct FlowletFactory {
     pub handlers: Factory<dyn Flowlet>,
     pub windows: Option<Factory<dyn OpenWindows>>,
+    pub key: Option<Box<dyn Fn() -> KeyFunction + Send + Sync>>,
 }
 
 /// An acyclic graph of flowlets.
@@ -65,7 +71,7 @@ impl FlowletDef {
             from: Vec::new(),
             renamed_from: Vec::new(),
             spec: FlowletSpec::default(),
-            factory: FlowletFactory { handlers: Box::new(move || Box::new(factory())), windows: None },
+            factory: FlowletFactory { handlers: Box::new(move || Box::new(factory())), windows: None, key: None },
         }
     }
 
@@ -78,6 +84,7 @@ impl FlowletDef {
             factory: FlowletFactory {
                 handlers: Box::new(|| Box::new(NoHandlers)),
                 windows: Some(Box::new(move || Box::new(WindowCache::new(RustWindow(factory()))))),
+                key: None,
             },
             ..Self::new(name, || NoHandlers)
         }
@@ -100,6 +107,39 @@ impl FlowletDef {
     pub fn partition(mut self, partition: Partition) -> Self {
         self.spec.partition = partition;
         self
+    }
+
+    /// Divides the inputs among the instances by the key that `key` gives, and keeps the order within each key.
+    ///
+    /// The key must depend only on the input, and may borrow from it. An input whose key fails is handled like one that
+    /// fails in [`Flowlet::process`]. A flowlet with one instance does not call `key`.
+    ///
+    /// ```
+    /// # struct Sum;
+    /// # impl flowstead::Flowlet for Sum {}
+    /// #[derive(serde::Deserialize)]
+    /// struct Order<'a> {
+    ///     #[serde(borrow)]
+    ///     user: std::borrow::Cow<'a, str>,
+    /// }
+    ///
+    /// let sum = flowstead::FlowletDef::new("sum", || Sum).key(|input| Ok(input.json::<Order>()?.user));
+    /// ```
+    pub fn key(mut self, key: impl for<'a> Fn(&Input<'a>) -> Result<Cow<'a, str>> + Send + Sync + 'static) -> Self {
+        let key = Arc::new(key);
+        self.factory.key = Some(Box::new(move || {
+            let key = key.clone();
+            Box::new(move |input: &Input<'_>| checked_key_group(&key(input)?))
+        }));
+        self.spec.key = Some(KeySpec::Function);
+        self.partition(Partition::Hash)
+    }
+
+    /// [`Self::key`] for a top-level member of the input's JSON, which must be a string or a number. The rest of the
+    /// input is not parsed for it.
+    pub fn key_member(mut self, name: &str) -> Self {
+        self.spec.key = Some(KeySpec::Member(name.to_owned()));
+        self.partition(Partition::Hash)
     }
 
     /// Sets the number of instances, which is 1 by default.
@@ -169,5 +209,26 @@ impl Windows {
     /// Sets how long an input may be silent before it stops holding the watermark back.
     pub fn idle(self, idle: Duration) -> Self {
         Self(WindowSpec { idle_ms: Some(milliseconds(idle)), ..self.0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::event::{Entry, Record};
+    use crate::model::key_groups::key_group_of;
+
+    #[test]
+    fn a_key_may_borrow_from_its_input_and_has_the_key_group_of_its_text() {
+        struct Sum;
+        impl Flowlet for Sum {}
+        let flowlet = FlowletDef::new("sum", || Sum).key(|input| Ok(input.json::<&str>()?.into()));
+        let key = flowlet.factory.key.unwrap()();
+        let key_group = |body| {
+            let entry = &Entry { offset: 0, time_ms: 0, record: Record { body, ..Record::default() } };
+            key(&Input { entry, is_event: true }).ok().map(u64::from)
+        };
+        assert_eq!([key_group(b"\"ada\""), key_group(b"{")], [Some(key_group_of(Some(b"ada"))), None]);
+        assert_eq!(flowlet.spec.partition, Partition::Hash);
     }
 }

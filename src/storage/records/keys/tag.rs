@@ -30,6 +30,7 @@ pub(super) enum Tag {
     Checkpoint = b'h',
     Unclaimed = b'u',
     Parked = b'k',
+    ConsumedBitmap = b'+',
     DeadLetterMoves = b'm',
     KeyedState = b'E',
     MetricSeries = b'M',
