@@ -60,7 +60,7 @@ export interface Flowlet {
   description?: string;
   /** Its name in an earlier version, or several. Without this, a renamed flowlet reads its streams from their start. */
   renamedFrom?: string | string[];
-  /** `stream:S`, `topic:T`, `flowlet` or `flowlet.output`. */
+  /** `stream:S`, `topic:T`, `changes:DATASET`, `flowlet` or `flowlet.output`. */
   from?: string | string[];
   /**
    * Gives each input a key, or names the top-level member of its JSON that is the key. Inputs with one key go to one
@@ -80,13 +80,20 @@ export interface Flowlet {
   /** The pause between calls of `onTick`. */
   tick?: { everyMs: number };
   init?(ctx: Context): Done;
-  /** `input` is a {@link StreamEvent} from a stream, or the value that a flowlet emitted. */
+  /** `input` is a {@link StreamEvent} from a stream, a {@link Change} of a dataset, or the value that a flowlet emitted. */
   process?(input: Json, ctx: Context): Done;
   /** In place of `process`. Late inputs go to the output `late`. */
   window?: Window;
   onTick?(ctx: Context): Done;
   onTimer?(key: string, timeMs: number, ctx: Context): Done;
   destroy?(ctx: Context): Done;
+}
+
+/** A row that one commit has changed. A row of a `keyValueTable` or an `objectStore` is `{ key, value }`. */
+export interface Change<Row = Json> {
+  op: "insert" | "update" | "delete";
+  before: Row | null;
+  after: Row | null;
 }
 
 /** Folds inputs into windows of event time, for each key. An accumulator is a JSON value. */

@@ -79,7 +79,7 @@ interface Flowlet extends Named {
   window: boolean;
   lag: number;
   deadLetters: number;
-  from: { type: "stream" | "topic" | "flowlet"; name: string; output?: string }[];
+  from: { type: "stream" | "topic" | "changes" | "flowlet"; name: string; output?: string }[];
 }
 
 interface Payload {

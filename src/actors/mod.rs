@@ -15,7 +15,7 @@
 //! ├─ Connectors ─ ConnectorTask                             one for each task of a connector that runs
 //! ├─ Brokers ─── BrokerTask                                 two for each topic on an external broker
 //! ├─ Queries ─── Query                                      one for each open query
-//! └─ Scheduler, DatasetCleaner, Logs, Metrics, LineageExporter, LineageSweeper
+//! └─ Scheduler, DatasetCleaner, ChangelogTrimmer, Logs, Metrics, LineageExporter, LineageSweeper
 //! ```
 //!
 //! During an upgrade the `Programs` handle also spawns a short-lived InitCheck for each new instance.

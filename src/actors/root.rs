@@ -8,6 +8,7 @@ use tokio::sync::{Semaphore, watch};
 use super::brokers::{Brokers, BrokersArgs};
 use super::cluster::{Cluster, Membership, MembershipArgs};
 use super::connectors::{Connectors, ConnectorsArgs};
+use super::housekeeping::changelog_trimmer::{ChangelogTrimmer, ChangelogTrimmerArgs};
 use super::housekeeping::dataset_cleaner::{DatasetCleaner, DatasetCleanerArgs};
 use super::housekeeping::lineage_exporter::{LineageExporter, LineageExporterArgs};
 use super::housekeeping::lineage_sweeper::{LineageSweeper, LineageSweeperArgs};
@@ -31,6 +32,7 @@ use crate::model::histograms::Histograms;
 use crate::model::incidents::Incidents;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
+use crate::storage::catalog::changelogs::ClientRetention;
 use crate::storage::catalog::{namespaces, topics};
 use crate::storage::engine::store::Store;
 use crate::storage::txn::Txn;
@@ -62,6 +64,7 @@ pub struct Root {
     pub queries: Queries,
     pub connectors: Connectors,
     pub brokers: Brokers,
+    changelog_trimmer: ActorHandle,
     lineage_exporter: ActorHandle,
     lineage_sweeper: ActorHandle,
     /// `None` unless this node is in a cluster, as is `membership`.
@@ -147,6 +150,14 @@ impl Root {
 
         let args = DatasetCleanerArgs { database: database.clone(), clock: clock.clone(), cluster: cluster.clone() };
         let dataset_cleaner = supervision.start::<DatasetCleaner>(Placement::SystemPool, args).await?.handle;
+
+        let args = ChangelogTrimmerArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            retention: ClientRetention::of(&settings),
+            cluster: cluster.clone(),
+        };
+        let changelog_trimmer = supervision.start::<ChangelogTrimmer>(Placement::SystemPool, args).await?.handle;
 
         let args = ProgramsArgs {
             runtime,
@@ -244,6 +255,7 @@ impl Root {
             queries,
             connectors,
             brokers,
+            changelog_trimmer,
             lineage_exporter,
             lineage_sweeper,
             node_agent,
@@ -253,7 +265,7 @@ impl Root {
 
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
-        stop_all([&self.lineage_exporter, &self.lineage_sweeper]).await;
+        stop_all([&self.changelog_trimmer, &self.lineage_exporter, &self.lineage_sweeper]).await;
         // Each actor stops before those that store what it does.
         let Self {
             connectors, queries, registry, scheduler, programs, streams, dataset_cleaner, logs, metrics, ..

@@ -10,7 +10,7 @@ use super::failure::{Failure, Result};
 use crate::model::event::{Entry, parse_headers};
 use crate::model::text::as_str;
 
-/// A stream event, or a value that another flowlet emitted, whose body is then its JSON.
+/// A stream event, or else the JSON of a value that another flowlet emitted or of a dataset's change.
 #[derive(Debug)]
 pub struct Input<'a> {
     pub(crate) entry: &'a Entry<'a>,

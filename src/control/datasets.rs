@@ -12,10 +12,11 @@ use crate::model::meters::MetricPath;
 use crate::model::names::{DatasetName, Namespace, ProgramId};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
-use crate::storage::catalog::{apps, datasets};
+use crate::storage::catalog::{apps, changelogs, datasets};
 use crate::storage::dataset::cells::Scan;
 use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, RowCollector};
-use crate::storage::records::datasets::DatasetRecord;
+use crate::storage::engine::store::LogState;
+use crate::storage::records::datasets::{ChangelogRecord, DatasetRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -54,6 +55,16 @@ impl Datasets {
 
     pub fn get(&self, name: &DatasetName) -> Result<DatasetRecord> {
         datasets::get(&mut self.database.read(), name)
+    }
+
+    /// Each changelog of the server, with the state of its log.
+    pub fn changelogs(&self) -> Result<Vec<(ChangelogRecord, LogState)>> {
+        changelogs::list(&mut self.database.read())
+    }
+
+    pub fn changelog(&self, name: &DatasetName) -> Result<Option<(ChangelogRecord, LogState)>> {
+        let mut txn = self.database.read();
+        txn.load(&keys::changelog(name))?.map(|changelog| changelogs::with_state(&txn, changelog)).transpose()
     }
 
     pub async fn create(&self, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {

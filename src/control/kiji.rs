@@ -33,7 +33,7 @@ pub async fn set_layout(datasets: &Datasets, name: &DatasetName, descriptor: Str
             return datasets::create(txn, name, &declared, now_ms);
         };
         let spec = stored.spec.redeclared(name.name.as_str(), &declared)?;
-        datasets::define(txn, &DatasetRecord { spec, ..stored }, now_ms)
+        datasets::redefine(txn, name, spec, now_ms)
     });
     change.await
 }

@@ -8,6 +8,7 @@ pub mod audit;
 pub mod authorization;
 pub mod broker_topics;
 pub mod brokers;
+pub mod change_feed;
 pub mod connections;
 pub mod datasets;
 pub mod dead_letters;

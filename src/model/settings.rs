@@ -117,6 +117,14 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
     pub queue_bytes_max: u64,
 
+    /// How long a dataset's changes are kept for HTTP clients, and still logged after the last client has gone
+    #[arg(long, value_name = "N", default_value_t = 300_000, value_parser = within::<u64>(100, 30 * DAY_MS))]
+    pub changelog_retention_ms: u64,
+
+    /// Size of the changes that one dataset keeps for HTTP clients; what a flow has not read is kept regardless
+    #[arg(long, value_name = "N", default_value_t = 256 << 20, value_parser = within::<u64>(KIB, 1024 * GIB))]
+    pub changelog_bytes_max: u64,
+
     /// Namespaces in all, and likewise streams, datasets, applications, connectors, users and each other kind
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = within::<usize>(1, 1_000_000))]
     pub entities_max: usize,

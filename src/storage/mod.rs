@@ -4,7 +4,7 @@
 //! - [`records`]: the types of the stored records, their ids, and the layout of their keys.
 //! - [`txn`]: optimistic transactions, and the `Database` that runs them until they commit.
 //! - [`log`]: readers of logs, and dead letters, idempotency records and the audit log.
-//! - [`dataset`]: the cells of tables, and the writes that are staged over them.
+//! - [`dataset`]: the cells of tables, the writes that are staged over them, and their changelogs.
 //! - [`checkpoint`]: flowlets' input positions, timers and windows.
 //! - [`metadata`]: the properties and tags of entities, and their search index.
 //! - [`lineage`]: which runs have used which data.

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { button, cells, row, sees, suite } from "./harness.js";
+import { button, cells, group, heading, link, row, sees, suite } from "./harness.js";
 
 const test = suite();
 
@@ -49,4 +49,17 @@ test("pages lead from the keys that are bytes to those that are text", async ({ 
     seen.push(...(await cells(main)).map(([, value]) => value.slice("is ".length)));
   }
   assert.deepEqual(seen, keys);
+});
+
+test("a flow's graph shows the dataset whose changes it reads", async ({ page, api, open }) => {
+  const flows = `{ F: { flowlets: { follow: { from: "changes:raw", process() {} } } } }`;
+  await api("PUT", "/apps/A", `export default { name: "A", datasets: { raw: "table" }, flows: ${flows} };`);
+  await fill(api, ["01", "02"]);
+  await open("/apps/A");
+  const graph = group(page, "Graph of F");
+  await sees(link(graph, /^follow/), /lag\s*2/);
+  await sees(link(graph, /^raw/), /changes\s*kept\s*2\s*size\s*\d+ B/);
+  assert.equal(await graph.locator(".edge").count(), 1);
+  await link(graph, /^raw/).click();
+  await heading(page, "raw");
 });

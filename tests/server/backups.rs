@@ -22,7 +22,7 @@ fn settles(server: &Server) -> usize {
     events.len()
 }
 
-fn restored(shell: &Shell, file: &str) -> Server {
+pub fn restored(shell: &Shell, file: &str) -> Server {
     assert_says(&shell.run(&format!("restore {file} --data-dir {file}.d")).ok(), "Restored");
     Server::embedded(&["--data-dir", shell.path(&format!("{file}.d")).to_str().unwrap()])
 }

@@ -11,6 +11,7 @@ mod broker_servers;
 mod brokers;
 #[cfg(all(feature = "kafka", feature = "nats"))]
 mod brokers_ledger;
+mod changes;
 mod client;
 mod cluster;
 mod cluster_faults;

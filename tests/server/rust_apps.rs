@@ -135,3 +135,14 @@ fn windows_and_timers_work_from_rust() {
     let errors = server.pluck("/apps/T/flows/F/flowlets/w/dead-letters", "error");
     assert!(errors[0].as_str().unwrap().starts_with("panic: on request") && errors[1].is_null(), "{errors}");
 }
+
+#[test]
+fn a_flowlet_in_rust_reads_changes_and_keeps_its_position_when_it_is_registered_again() {
+    let mut server = example("fixture", &[]);
+    server.put("/tables/followed/rows/k", r#"{"c": "v"}"#).ok();
+    server.post("/apps/Changes/flows/F/stop", "").ok();
+    server.delete("/tables/followed/rows/k").ok();
+    server.crash();
+    server.post("/apps/Changes/flows/F/start", "").ok();
+    eventually(|| server.bodies("changed"), json!([r#"["k","insert","v"]"#, r#"["k","delete",null]"#]));
+}

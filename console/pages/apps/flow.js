@@ -1,8 +1,8 @@
 // A flow as a graph with live figures, and its flowlets and dead letters.
 
-import { api, path } from "../../lib/api.js";
+import { api, path, scoped } from "../../lib/api.js";
 import { findTopic, measureStreams, programLink, programPath, programUrl, readTopics } from "../../lib/catalog.js";
-import { count, counted, rate, sum } from "../../lib/format.js";
+import { count, counted, rate, size, sum } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { readSeries, readTotals } from "../../lib/metrics.js";
 import { go, link, parameter } from "../../lib/route.js";
@@ -22,13 +22,23 @@ async function readSources(flowlets) {
   const sources = [...new Map(named.map((source) => [`${source.type}:${source.name}`, source]))].map(
     ([id, { type, name }]) => {
       const topic = type === "topic" ? findTopic(topics, name) : undefined;
-      return { id, type, name: topic?.name ?? name, stream: type === "topic" ? topic?.id : name };
+      return { id, type, name: topic?.name ?? name, stream: type === "stream" ? name : topic?.id };
     },
   );
   const ids = sources.flatMap(({ stream }) => stream ?? []);
-  const measures = await measureStreams(ids);
-  return sources.map((source) => ({ ...source, measure: measures[ids.indexOf(source.stream ?? "")] }));
+  const [measures, changelogs] = await Promise.all([
+    measureStreams(ids),
+    Promise.all(sources.map(({ type, name }) => (type === "changes" ? readChangelog(name) : undefined))),
+  ]);
+  return sources.map((source, index) => ({
+    ...source,
+    measure: measures[ids.indexOf(source.stream ?? "")],
+    changelog: changelogs[index],
+  }));
 }
+
+/** @type {(dataset: string) => Promise<{ changes: number, bytes: number } | undefined>} */
+const readChangelog = async (dataset) => (await api.get(scoped`/data/datasets/${dataset}`)).changelog;
 
 /** @param {Program} program */
 async function readFlow(program) {
@@ -69,17 +79,23 @@ function FlowGraph({ program, flow: { flowlets, sources }, selected }) {
   }
   /** @type {import("../../ui/graph.js").GraphNode[]} */
   const nodes = [
-    ...sources.map(({ id, type, name, stream, measure }) => ({
+    ...sources.map(({ id, type, name, stream, measure, changelog }) => ({
       id,
       title: name,
       note: type,
-      icon: type,
+      icon: type === "changes" ? "dataset" : type,
       isData: true,
-      href: stream && link(["streams", stream]),
-      figures: [
-        { label: "rate", value: rate(measure?.rate) },
-        { label: "events", value: count(measure?.events) },
-      ],
+      href: type === "changes" ? link(["datasets", name]) : stream && link(["streams", stream]),
+      figures:
+        type === "changes"
+          ? [
+              { label: "kept", value: count(changelog?.changes) },
+              { label: "size", value: size(changelog?.bytes ?? 0) },
+            ]
+          : [
+              { label: "rate", value: rate(measure?.rate) },
+              { label: "events", value: count(measure?.events) },
+            ],
     })),
     ...flowlets.map((flowlet) => ({
       id: `flowlet:${flowlet.name}`,

@@ -27,6 +27,7 @@ use crate::model::names::Namespace;
 use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::InputWiring;
+use crate::storage::dataset::changelog::unlogged_reason;
 use crate::storage::engine::chunk::Selection;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::log::dead_letters::{self, DeadLetterLabel};
@@ -126,6 +127,9 @@ impl Batch<'_> {
     /// Records in the run's lineage that this input has been read.
     pub fn record_read(&self, wiring: &InputWiring) {
         wiring.stream.iter().for_each(|stream| self.instance.ctx.record_read(LineageTarget::Stream(stream.clone())));
+        if let Some(InputSource::Changes(dataset)) = &wiring.source {
+            self.instance.ctx.record_read(LineageTarget::Dataset(dataset.clone()));
+        }
     }
 
     /// A replayed dead letter counts as a read of the input that it first came from.
@@ -410,6 +414,10 @@ pub fn call_handler(
     let input = Input { entry, is_event: source.has_events() };
     match source {
         InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
+        InputSource::Changes(_) => match unlogged_reason(entry.record.body) {
+            Some(reason) => Err(Failure::traced(reason, "")),
+            None => handler.process(&input, ctx),
+        },
         _ => handler.process(&input, ctx),
     }
 }

@@ -10,7 +10,7 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::Clock;
 use crate::model::error::{Kind, Result};
 use crate::storage::dataset::cells::{self, Section};
-use crate::storage::dataset::{Dataset, kiji, staged_writes};
+use crate::storage::dataset::{Dataset, kiji};
 use crate::storage::engine::store::KeyRange;
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::records::keys;
@@ -136,9 +136,15 @@ impl DatasetCleaner {
     }
 
     async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
+        let now_ms = self.args.clock.now_ms();
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
-            let Some((staged, current)) = dataset.staged_writes.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
-            *rest = staged_writes::fold_some(txn, staged, rest)?;
+            let Some(current) = reload(txn, dataset, rest)? else { return Ok(()) };
+            if current.staged_writes != dataset.staged_writes {
+                // Another node has finished these, and the cursor says nothing about later ones.
+                rest.start.clone_from(&rest.end);
+                return Ok(());
+            }
+            Dataset::new(current.clone())?.access(txn, &mut Vec::new(), now_ms).fold_some(rest)?;
             if rest.is_empty() {
                 txn.save(&keys::dataset(&current.name), &DatasetRecord { staged_writes: None, ..current.clone() });
             }

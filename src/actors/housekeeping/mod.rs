@@ -1,5 +1,6 @@
 //! The actors that work in the background for the whole server.
 
+pub mod changelog_trimmer;
 pub mod dataset_cleaner;
 pub mod lineage_exporter;
 pub mod lineage_sweeper;

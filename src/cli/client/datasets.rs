@@ -1,12 +1,15 @@
 //! Creating, listing and reading datasets.
 
+use std::io::{self, BufRead, BufReader};
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use super::api::url_encode;
 use super::context::ClientContext;
 use super::sql;
 use crate::cli::input::parse_pair;
-use crate::cli::output::value_text;
+use crate::cli::output::{print_data, print_notice, value_text};
 use crate::model::error::Result;
 
 /// List, create and delete datasets, and view their rows
@@ -42,6 +45,14 @@ enum Action {
         #[arg(long, value_name = "N", default_value_t = 100)]
         limit: u32,
     },
+    /// Follow its changes, and print each as a line of JSON
+    #[command(after_help = "Example:\n  flowstead datasets changes totals --snapshot")]
+    Changes {
+        dataset: String,
+        /// Begin with the present rows, as inserts
+        #[arg(long)]
+        snapshot: bool,
+    },
     /// Delete all of its rows
     #[command(after_help = "Example:\n  flowstead datasets truncate totals")]
     Truncate { dataset: String },
@@ -63,6 +74,48 @@ fn summary(dataset: &Value) -> Value {
     json!({ "name": name.splitn(3, '.').last(), "type": kind, "properties": properties })
 }
 
+/// Prints changes until one would be missed. It resumes after a lost connection, unless that was among the first rows.
+fn follow_changes(client: &ClientContext, dataset: &str, snapshot: bool) -> Result<()> {
+    let (url, mut is_server_down) = (format!("{}/changes?snapshot={snapshot}", path(dataset)), false);
+    let mut last_id = None::<String>;
+    loop {
+        let headers = Vec::from_iter(last_id.as_deref().map(|id| ("Last-Event-ID", id)));
+        match client.request("GET", &url, &headers, ()) {
+            Ok(events) => {
+                is_server_down = false;
+                let mut event = Vec::new();
+                for line in BufReader::new(events.into_body().into_reader()).lines().map_while(io::Result::ok) {
+                    // An event counts only once its empty line has come, since a lost connection can cut it short.
+                    if line.is_empty() {
+                        last_id = print_event(&std::mem::take(&mut event)).or(last_id);
+                    } else {
+                        event.push(line);
+                    }
+                }
+            }
+            Err(error) if last_id.is_none() => return Err(error),
+            Err(error) => client.tolerate_outage(error, &mut is_server_down)?,
+        }
+        if last_id.is_none() {
+            return Err(client.incomplete_reply("not all rows have come"));
+        }
+        std::thread::sleep(Duration::from_millis(500));
+    }
+}
+
+/// Prints the change or the message in the lines of a server-sent event, and returns the event's id.
+fn print_event(lines: &[String]) -> Option<String> {
+    let field = |name: &str| lines.iter().find_map(|line| line.strip_prefix(name));
+    match (field("event: "), field("data: ")) {
+        (None, Some(change)) => print_data(change),
+        (Some("error" | "unlogged"), Some(data)) => {
+            print_notice(value_text(&data.parse::<Value>().unwrap_or_default()["message"]))
+        }
+        _ => {}
+    }
+    field("id: ").map(str::to_owned)
+}
+
 impl Datasets {
     pub fn run(self, client: &ClientContext) -> Result<()> {
         let change = |method, dataset: &str, action: &str, body, verb: &str| {
@@ -82,6 +135,7 @@ impl Datasets {
                 let name = value_text(&summary(&client.get(&path(&dataset))?)["name"]);
                 sql::query(client, &format!(r#"SELECT * FROM "{name}" LIMIT {limit}"#), false)
             }
+            Action::Changes { dataset, snapshot } => follow_changes(client, &dataset, snapshot),
             Action::Truncate { dataset } => change("POST", &dataset, "/admin/truncate", Value::Null, "Truncated"),
             Action::Delete { dataset } => change("DELETE", &dataset, "", Value::Null, "Deleted"),
         }

@@ -1,4 +1,4 @@
-// Passes numbered events on, moves money, and appends to lists. It checks nothing itself.
+// Passes numbered events on, moves money, appends to lists, and reports their changes. It checks nothing itself.
 
 /**
  * @param {{ from: string, to: string, amount: number }} order
@@ -14,7 +14,7 @@ function transfer({ from, to, amount }, ctx) {
 /** @type {import("../../../flowstead").Application} */
 export default {
   name: "A",
-  streams: ["in", "out", "fired"],
+  streams: ["in", "out", "fired", "changed"],
   datasets: { accounts: { type: "keyValueTable", properties: { valueType: "counter" } }, lists: "keyValueTable" },
   flows: {
     F: {
@@ -37,6 +37,13 @@ export default {
             ctx.setTimer(order.id, Date.now() + 20);
           },
           onTimer: (id, _, ctx) => ctx.send("fired", id),
+        },
+        follow: {
+          from: "changes:lists",
+          partition: "hash",
+          instances: 2,
+          batch: 3,
+          process: (change, ctx) => ctx.send("changed", change),
         },
       },
     },

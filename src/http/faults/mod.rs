@@ -105,9 +105,20 @@ impl Client {
         }
     }
 
+    /// The lists as their changes leave them. Each change must begin where the last one of its list ended.
+    fn lists_from_changes(&self) -> Value {
+        let mut rows = json!({});
+        for change in self.bodies("changed").iter().map(|body| body.parse::<Value>().unwrap()) {
+            let row = &mut rows[change["after"]["key"].as_str().unwrap()];
+            assert_eq!(std::mem::replace(row, change["after"].clone()), change["before"]);
+        }
+        let list = |name: &str| rows[name]["value"].as_str().unwrap_or("[]").parse::<Value>().unwrap();
+        NAMES.iter().map(|name| (*name, list(name))).collect()
+    }
+
     /// Rescaling also spares the test the growing backoff of instances that keep crashing.
     fn rescale(&self, rng: &mut Rng) {
-        let path = format!("{FLOW}/flowlets/{}/instances", rng.choice(["parse", "book"]).unwrap());
+        let path = format!("{FLOW}/flowlets/{}/instances", rng.choice(["parse", "book", "follow"]).unwrap());
         self.ask("PUT", &path, &[], json!({"instances": rng.usize(1..=4)}));
     }
 }
@@ -152,6 +163,13 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
     assert!(FAULTS.iter().all(|fault| store.injected.lock().contains(fault)));
     // This is longer than any commit is applied late.
     std::thread::sleep(Duration::from_millis(200));
+    let lag = || {
+        Some(
+            client.ask("GET", FLOW, &[], "")?["flowlets"].as_array()?.iter().find(|it| it["name"] == "follow")?["lag"]
+                .clone(),
+        )
+    };
+    wait_for("the changes", || lag().filter(|lag| *lag == 0));
     client.ask("POST", &format!("{FLOW}/stop"), &[], "").unwrap();
 
     let expected = BTreeMap::from(NAMES.map(|key| (key.to_owned(), Vec::from_iter(0..BATCHES * BATCH))));
@@ -169,6 +187,7 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
     assert_eq!(fired, expected, "each timer once");
     wait_for("the balances", || client.check_balances());
     let lists = wait_for("the lists", || client.call("append", json!({"reads": NAMES, "appends": []})));
+    assert_eq!(client.lists_from_changes(), lists, "each change once");
     let history = history.into_inner();
     assert!(history.iter().filter(|transaction| transaction.seen.is_some()).count() > history.len() / 2);
     history::check(&history, &serde_json::from_value(lists).unwrap()).unwrap();

@@ -109,13 +109,18 @@ impl AppSpec {
             .collect()
     }
 
-    /// The datasets that the application declares, or that one of its jobs reads.
+    /// The datasets whose changes a flow of the application reads.
+    pub fn changelogs_read(&self) -> BTreeSet<&Name> {
+        self.flows.values().flat_map(FlowSpec::sources).filter_map(InputSource::changed_dataset).collect()
+    }
+
+    /// The datasets that the application declares, or that are the input of one of its jobs or flows.
     pub fn known_datasets(&self) -> BTreeSet<&Name> {
         let inputs = self
             .mapreduce
             .values()
             .filter_map(|job| if let JobInput::Dataset(name) = &job.input { Some(name) } else { None });
-        self.datasets.keys().chain(inputs).collect()
+        self.datasets.keys().chain(inputs).chain(self.changelogs_read()).collect()
     }
 }
 

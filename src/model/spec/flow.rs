@@ -62,6 +62,8 @@ pub enum InputSource {
     Stream(Name),
     /// A topic, by its id or its name.
     Topic(String),
+    /// The changelog of a dataset.
+    Changes(Name),
     Flowlet {
         name: Name,
         output: Option<Name>,
@@ -73,17 +75,23 @@ pub enum InputSource {
 }
 
 impl InputSource {
-    /// Whether the source gives events, as opposed to a flowlet's values.
+    /// Whether the source gives events, as opposed to values: those of a flowlet, or a dataset's changes.
     pub fn has_events(&self) -> bool {
         matches!(self, Self::Stream(_) | Self::Topic(_))
+    }
+
+    /// The dataset whose changes the source gives, if it gives any.
+    pub fn changed_dataset(&self) -> Option<&Name> {
+        if let Self::Changes(dataset) = self { Some(dataset) } else { None }
     }
 
     pub fn parse(text: &str) -> Result<Self> {
         match text.split_once(':') {
             Some(("stream", name)) => Ok(Self::Stream(Name::parse("stream", name)?)),
             Some(("topic", name)) if !name.is_empty() => Ok(Self::Topic(name.to_owned())),
+            Some(("changes", name)) => Ok(Self::Changes(Name::parse_dotted("dataset", name)?)),
             Some(_) => Err(Error::invalid(format!(
-                "{} is not stream:NAME, topic:NAME, FLOWLET or FLOWLET.OUTPUT",
+                "{} is not stream:NAME, topic:NAME, changes:DATASET, FLOWLET or FLOWLET.OUTPUT",
                 quoted(text)
             ))),
             None => {
@@ -106,6 +114,7 @@ impl fmt::Display for InputSource {
         match self {
             Self::Stream(name) => write!(f, "stream:{name}"),
             Self::Topic(name) => write!(f, "topic:{name}"),
+            Self::Changes(name) => write!(f, "changes:{name}"),
             Self::Flowlet { name, output: None } => write!(f, "{name}"),
             Self::Flowlet { name, output: Some(output) } => write!(f, "{name}.{output}"),
             Self::Timer => f.write_str("timer"),

@@ -21,7 +21,7 @@ use crate::storage::records::apps::AppRecord;
 use crate::storage::records::brokers::BrokerRecord;
 use crate::storage::records::checkpoints::Checkpoint;
 use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord};
-use crate::storage::records::datasets::{DatasetRecord, Garbage, StagedWritesId};
+use crate::storage::records::datasets::{ChangelogRecord, DatasetRecord, Garbage, StagedWritesId};
 use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::lineage::{LineageEvent, SharedByRuns, UnsentEvent};
 use crate::storage::records::metadata::IndexEntry;
@@ -46,6 +46,7 @@ fn raw(_: &[u8], _: &[u8]) -> Result<()> {
 /// The name and the check for each tag of [`keys`](crate::storage::records::keys), except the tags that no copy has.
 const KINDS: &[(u8, &str, Check)] = &[
     (b'#', "the last id", json::<u64>),
+    (b'$', "the last commit number", raw),
     (b's', "streams", json::<StreamRecord>),
     (b'v', "views", json::<StreamView>),
     (b'g', "consumer groups", json::<ConsumerGroupState>),
@@ -54,6 +55,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'O', "expiries of idempotency keys", raw),
     (b'n', "namespaces", json::<NamespaceRecord>),
     (b'd', "datasets", json::<DatasetRecord>),
+    (b'~', "changelogs", json::<ChangelogRecord>),
     (b'c', "cells", raw),
     (b'l', "staged cells", raw),
     (b'x', "deletions under way", json::<Garbage>),

@@ -1,6 +1,6 @@
 //! The backlog of each flowlet, whether or not its flow is running.
 
-use super::{pipelines, streams, topics, wiring};
+use super::{changelogs, pipelines, streams, topics, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -49,6 +49,10 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
     }
     for stream in streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)? {
         inputs += unread_events(txn, &positions, &stream, now_ms)?;
+    }
+    for dataset in flow.flowlets[&flowlet.name].from.iter().filter_map(InputSource::changed_dataset) {
+        let log = changelogs::log_of(txn, &flowlet.program.app.namespace.dataset(dataset.clone()))?;
+        inputs += wiring::unread(txn, &positions, log)?;
     }
     Ok(Backlog { dead_letters: dead_letters(txn, app, &flowlet)?, flowlet, inputs })
 }

@@ -1,11 +1,12 @@
 //! The records of datasets. Cells are stored under a dataset's id, never its name, so truncating or
 //! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
-use super::namespaces;
+use super::{changelogs, namespaces};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::DatasetName;
+use crate::storage::dataset::changelog::RowFormat;
 use crate::storage::metadata;
 use crate::storage::records::datasets::{
     DatasetId, DatasetRecord, Garbage, StagedWrites, StagedWritesId, StagingOwner,
@@ -27,12 +28,22 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
     let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
-    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, staged_writes: None };
+    let id = DatasetId(txn.next_id()?);
+    define(txn, &DatasetRecord { name: name.clone(), id, spec, staged_writes: None, changelog: None }, now_ms)
+}
+
+/// Gives an existing dataset another specification.
+pub fn redefine(txn: &mut Txn, name: &DatasetName, spec: DatasetSpec, now_ms: TimeMs) -> Result<()> {
+    let old = get(txn, name)?;
+    if old.changelog.is_some() && !RowFormat::of(&spec)?.preserves(&RowFormat::of(&old.spec)?) {
+        changelogs::close_before(txn, name, "given properties under which its rows look different")?;
+    }
+    let record = DatasetRecord { spec, ..get(txn, name)? };
     define(txn, &record, now_ms)
 }
 
 /// Stores a record whose specification is new.
-pub fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<()> {
+fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<()> {
     txn.save_entity("datasets", &keys::dataset(&record.name), record)?;
     metadata::system::dataset(txn, &record.name, &record.spec, now_ms)
 }
@@ -45,12 +56,14 @@ fn discard_cells(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
 }
 
 pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    changelogs::close_before(txn, name, "deleted")?;
     discard_cells(txn, name)?;
     txn.delete(keys::dataset(name).bytes());
     metadata::forget(txn, &name.into())
 }
 
 pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    changelogs::close_before(txn, name, "truncated")?;
     let record = DatasetRecord { id: DatasetId(txn.next_id()?), staged_writes: None, ..discard_cells(txn, name)? };
     txn.save(&keys::dataset(name), &record);
     Ok(())

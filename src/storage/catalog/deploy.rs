@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::archives::{self, Archive};
 use super::programs::{self, Ending};
-use super::{apps, datasets, namespaces, rollback, schedules, streams, versions, wiring};
+use super::{apps, changelogs, datasets, namespaces, rollback, schedules, streams, versions, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result};
@@ -13,7 +13,6 @@ use crate::model::registry::FEED_STREAM;
 use crate::model::spec::{AppSpec, InputSource, JobInput, Renames};
 use crate::storage::metadata;
 use crate::storage::records::apps::AppRecord;
-use crate::storage::records::datasets::DatasetRecord;
 use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
 use crate::storage::records::wiring::FlowWiring;
@@ -53,6 +52,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     let Deployment { id, spec, archive, options } = deployment;
     namespaces::check_exists(txn, &id.namespace)?;
     apps::check_revision(txn, id, options.if_revision)?;
+    changelogs::release(txn, id, Some(spec))?;
     declare_data(txn, &id.namespace, spec, now_ms)?;
     let stored = txn.load(&keys::app(id))?;
     let renames = stored.as_ref().map(|stored| deployment.renames(stored)).transpose()?.unwrap_or_default();
@@ -73,6 +73,10 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
             rollback::restore_positions(txn, id, old, &mut app, &rollback::ids_at(stored, revision))?;
         }
         rollback::remember_ids(stored, &mut app);
+    }
+    // A new reader may take over the position of a flowlet that is removed.
+    changelogs::subscribe(txn, id, &app)?;
+    if let Some(stored) = &stored {
         rollback::forget_unused_positions(txn, stored, Some(&app))?;
     }
     txn.save_entity("applications", &keys::app(id), &app)?;
@@ -106,6 +110,7 @@ pub fn delete_app(txn: &mut Txn, id: &AppId) -> Result<()> {
     app.versions.iter().for_each(|version| archives::delete(txn, &version.archive));
     // No run is left to end, so the time is not used.
     forget_removed_programs(txn, id, &app, 0, |_, _| false)?;
+    changelogs::release(txn, id, None)?;
     txn.delete(keys::app(id).bytes());
     metadata::forget(txn, &id.into())?;
     metadata::system::release_artifact(txn, &id.namespace, &app)?;
@@ -186,7 +191,7 @@ fn declare_dataset(
     {
         return Err(Error::conflict(format!("application {} uses it with other properties", other.spec.name)));
     }
-    datasets::define(txn, &DatasetRecord { spec, ..stored }, now_ms)
+    datasets::redefine(txn, name, spec, now_ms)
 }
 
 fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
@@ -207,6 +212,13 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: Ti
             {
                 return Err(Error::invalid(format!(
                     "flows.{flow_name}.flowlets.{flowlet}: `from` names the unknown stream {name}; add it to `streams`"
+                )));
+            }
+            if let InputSource::Changes(name) = source
+                && txn.load(&keys::dataset(&namespace.dataset(name.clone())))?.is_none()
+            {
+                return Err(Error::invalid(format!(
+                    "flows.{flow_name}.flowlets.{flowlet}: `from` names the unknown dataset {name}; add it to `datasets`"
                 )));
             }
         }

@@ -9,6 +9,7 @@ pub mod archives;
 pub mod assignments;
 pub mod backlog;
 pub mod brokers;
+pub mod changelogs;
 pub mod connectors;
 pub mod consumers;
 pub mod datasets;

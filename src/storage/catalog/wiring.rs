@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{streams, topics};
+use super::{changelogs, streams, topics};
 use crate::model::error::{Error, Result, counted};
 use crate::model::event::Offset;
 use crate::model::key_groups::partitions_for;
@@ -31,6 +31,13 @@ pub struct InputWiring {
     pub log: LogId,
 }
 
+impl InputWiring {
+    /// Whether the input comes from outside the flow.
+    pub fn is_external(&self) -> bool {
+        self.stream.is_some() || matches!(self.source, Some(InputSource::Changes(_)))
+    }
+}
+
 pub fn inputs(
     txn: &mut Txn,
     wiring: &FlowWiring,
@@ -43,7 +50,10 @@ pub fn inputs(
         vec![InputWiring { source: None, stream: None, log: wiring.flowlets[flowlet].replays }],
     );
     for source in &flow.flowlets[flowlet].from {
-        if !source.has_events() {
+        if let InputSource::Changes(dataset) = source {
+            let log = changelogs::log_of(txn, &namespace.dataset(dataset.clone()))?;
+            inputs.push(InputWiring { source: Some(source.clone()), stream: None, log });
+        } else if !source.has_events() {
             let log = wiring.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
             inputs.push(InputWiring { source: Some(source.clone()), stream: None, log });
         }

@@ -2,15 +2,19 @@
 //! API both read and write cells through [`DatasetAccess`].
 
 pub mod cells;
+pub mod changelog;
 pub mod kiji;
+mod kiji_cells;
 mod rows;
 pub mod staged_writes;
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use self::cells::{Scan, Section, VALUE_COLUMN, split_key, write_key};
+use self::changelog::Changelog;
 pub use self::rows::{Columns, KeyedRow, RowCollector};
 use super::engine::store::{KeyRange, Visitor};
 use super::records::datasets::DatasetRecord;
@@ -23,6 +27,8 @@ use crate::model::schema::Schema;
 
 const PAGE_CELLS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
+/// A page of background work ends once its transaction has grown this much, as it may by the rows of a changelog.
+const CLEANING_BYTES: usize = 16 << 20;
 
 /// The number of cells in the next page of a scan. A scan with a small limit begins with a small page, and its pages
 /// grow, since rows may be wide and cells may have expired.
@@ -48,6 +54,7 @@ pub struct Dataset {
     pub ttl: Option<Ttl>,
     pub schema: Option<Schema>,
     indexed: Vec<String>,
+    changelog: Option<Arc<Changelog>>,
 }
 
 impl Dataset {
@@ -56,6 +63,7 @@ impl Dataset {
         let (value_type, ttl, schema) = (spec.value_type()?.unwrap_or_default(), spec.ttl()?, spec.schema()?);
         Ok(Self {
             indexed: spec.indexed_columns().into_iter().map(str::to_owned).collect(),
+            changelog: Changelog::of(&record)?,
             value_type,
             ttl,
             schema,
@@ -121,18 +129,18 @@ pub struct DatasetAccess<'a> {
 }
 
 /// Reads and writes any key of the dataset, with its published staged writes laid over the cells.
-pub(super) struct RawAccess<'a>(&'a DatasetRecord, &'a mut Txn);
+pub(super) struct RawAccess<'a>(&'a Dataset, &'a mut Txn);
 
 impl RawAccess<'_> {
     pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.0.staged_writes {
+        match self.0.record.staged_writes {
             Some(staged) => staged_writes::get(self.1, staged, key),
             None => self.1.get(key),
         }
     }
 
     pub(super) fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
-        match self.0.staged_writes {
+        match self.0.record.staged_writes {
             Some(staged) => staged_writes::scan(self.1, staged, range, visit),
             None => self.1.scan(range, visit),
         }
@@ -159,8 +167,12 @@ impl RawAccess<'_> {
         Ok(page)
     }
 
+    /// Every write of a key must pass through here, or the changelog would miss it.
     pub(super) fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
-        self.0.staged_writes.map_or(Ok(()), |staged| staged_writes::fold_cell(self.1, staged, key))?;
+        if let Some(changelog) = &self.0.changelog {
+            changelog.before_write(self.1, key)?;
+        }
+        self.0.record.staged_writes.map_or(Ok(()), |staged| staged_writes::fold_cell(self.1, staged, key))?;
         Ok(self.1)
     }
 
@@ -175,7 +187,7 @@ impl RawAccess<'_> {
 
 impl DatasetAccess<'_> {
     pub(super) fn raw(&mut self) -> RawAccess<'_> {
-        RawAccess(&self.dataset.record, self.txn)
+        RawAccess(self.dataset, self.txn)
     }
 
     #[inline]
@@ -229,6 +241,10 @@ impl DatasetAccess<'_> {
     }
 
     fn write_checked(&mut self, key: &[u8], row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
+        // The changelog may refuse the write, which must then leave the index and the stamp alone.
+        if let Some(changelog) = &self.dataset.changelog {
+            changelog.before_write(self.txn, key)?;
+        }
         if self.dataset.is_indexed(column) {
             let (id, old) = (self.dataset.record.id, self.raw().get(key)?);
             for (value, entry) in [(old.as_deref(), None), (value, Some(Bytes::new()))] {
@@ -383,9 +399,36 @@ impl DatasetAccess<'_> {
         columns.iter().try_for_each(|(column, _)| self.set(row, column, None)).map(|()| columns.len())
     }
 
+    /// Folds the first published staged writes in a range of keys, and moves the range's start past them.
+    pub fn fold_some(&mut self, keys: &mut KeyRange) -> Result<()> {
+        let Some(staged) = self.dataset.record.staged_writes else {
+            keys.start.clone_from(&keys.end);
+            return Ok(());
+        };
+        if self.dataset.changelog.is_none() {
+            return staged_writes::fold_some(self.txn, staged, keys).map(|rest| *keys = rest);
+        }
+        let (page, end) = staged_writes::first_cells(self.txn, staged, keys)?;
+        let bytes_max = self.txn.size_bytes() + CLEANING_BYTES;
+        keys.start = end;
+        for key in page {
+            if self.txn.size_bytes() > bytes_max {
+                keys.start = key;
+                break;
+            }
+            self.raw().for_writing(&key)?;
+        }
+        Ok(())
+    }
+
     /// Deletes the expired cells among the first page of a range of stamps, and moves the range's start past that page.
     pub fn expire_some(&mut self, stamps: &mut KeyRange) -> Result<()> {
+        let bytes_max = self.txn.size_bytes() + CLEANING_BYTES;
         for (key, stamp) in self.raw().take_page(stamps)? {
+            if self.txn.size_bytes() > bytes_max {
+                stamps.start = key;
+                break;
+            }
             if self.is_past_ttl(Some(&stamp))? {
                 let (row, column) = split_key(&key);
                 self.set(&row, column, None)?;

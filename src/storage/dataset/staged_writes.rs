@@ -155,6 +155,11 @@ pub fn fold_some(txn: &mut Txn, staged: StagedWrites, cells: &KeyRange) -> Resul
     Ok(end..cells.end.clone())
 }
 
+/// The first cells in a range that have staged writes, and the end of the part of the range that they cover.
+pub(super) fn first_cells(txn: &mut Txn, staged: StagedWrites, cells: &KeyRange) -> Result<(Vec<Vec<u8>>, Vec<u8>)> {
+    page(txn, staged, cells, PAGE_CELLS).map(|(page, end)| (page.into_iter().map(|(cell, _)| cell).collect(), end))
+}
+
 /// Adds a write to staged writes that are not yet published.
 pub fn stage(txn: &mut Txn, staged: StagedWrites, cell: &[u8], write: &Write) -> Result<()> {
     let combined = match write {

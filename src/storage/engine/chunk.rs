@@ -44,7 +44,7 @@ pub struct ChunkHeader {
     pub origin_ms: TimeMs,
     /// Bytes ever appended to the log before this chunk.
     pub bytes_before: u64,
-    /// The flowlet instance that wrote the chunk, or 0 for any other writer.
+    /// The flowlet instance that wrote the chunk, or 0 for any other writer. In a changelog, the commit's number.
     pub producer: u64,
 }
 

@@ -215,12 +215,26 @@ impl Commit {
         debug_assert!(self.reads.iter().all(|reads| reads.keys.is_sorted()), "a commit's reads must be in order");
     }
 
+    /// Whether an append asks for the commit's number. Such a commit must have the [`numbering_write`].
+    pub fn is_numbered(&self) -> bool {
+        self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { producer: Producer::COMMIT_NUMBER, .. }))
+    }
+
     /// Whether the commit adds users' data, and so is refused on a full disk. Deleting, and changing the catalog, must
     /// still work then.
     pub fn needs_free_space(&self) -> bool {
         let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
         !self.may_use_reserve && (appends || self.writes_user_data)
     }
+}
+
+/// The key of the counter that numbers commits. It is an ordinary key, so every copy of a store goes on counting from
+/// it, and a snapshot shows the number of its last numbered commit.
+pub const COMMIT_NUMBER_KEY: &[u8] = b"$";
+
+/// The write that gives a commit the next number. It is a delta, so it never conflicts.
+pub fn numbering_write() -> (Key, Write) {
+    (COMMIT_NUMBER_KEY.into(), Write::Add(1))
 }
 
 /// Keys and ranges that must not have been written since the snapshot.
@@ -248,6 +262,11 @@ pub struct Producer {
     pub origin_ms: Option<TimeMs>,
 }
 
+impl Producer {
+    /// The store replaces this producer's id with the number of the commit.
+    pub const COMMIT_NUMBER: Self = Self { id: u64::MAX, origin_ms: None };
+}
+
 #[derive(Clone)]
 pub enum LogOp {
     Create,
@@ -266,6 +285,17 @@ pub enum LogOp {
         before: Offset,
     },
     Drop,
+}
+
+impl LogOp {
+    pub(super) fn with_commit_number(mut self, number: i64) -> Self {
+        if let Self::Append { producer, .. } = &mut self
+            && *producer == Producer::COMMIT_NUMBER
+        {
+            producer.id = number.cast_unsigned();
+        }
+        self
+    }
 }
 
 /// The answer to a commit that is durable.

@@ -155,7 +155,8 @@ impl Staging {
     }
 
     pub fn begin(&self, attempts: &StagingAttempts) -> Txn {
-        Txn::new(Arc::new(self.view()), attempts.checks_deltas)
+        // A changelog gets these writes when they are folded.
+        Txn::new(Arc::new(self.view()), attempts.checks_deltas).without_commit_hooks()
     }
 
     /// `None` means that nothing was staged, and that the work must run again with the same `attempts`.

@@ -1,12 +1,15 @@
-//! Datasets, their staged writes, and the garbage that waits for the dataset cleaner.
+//! Datasets, their changelogs and staged writes, and the garbage that waits for the dataset cleaner.
+
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::checkpoints::StateId;
+use super::checkpoints::{FlowletId, StateId};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
-use crate::model::names::{DatasetName, ProgramId};
+use crate::model::names::{DatasetName, Name, ProgramId};
+use crate::storage::engine::store::LogId;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -20,6 +23,35 @@ pub struct DatasetRecord {
     /// Staged writes that are published but not yet folded into the cells.
     #[serde(rename = "layer")]
     pub staged_writes: Option<StagedWrites>,
+    /// The log to which writers append their changes, while the dataset has a [`ChangelogRecord`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changelog: Option<LogId>,
+}
+
+/// The readers of a dataset's changelog. See [`crate::storage::catalog::changelogs`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ChangelogRecord {
+    pub dataset: DatasetName,
+    pub log: LogId,
+    /// A random number by which clients know this log. Its id would not do, since a restored store uses ids again.
+    pub generation: u32,
+    pub flowlets: Vec<FlowletReader>,
+    /// The end of the clients' lease, or 0 if there has been no client.
+    pub leased_until_ms: TimeMs,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FlowletReader {
+    pub id: FlowletId,
+    pub app: Name,
+    pub flow: Name,
+    pub flowlet: Name,
+}
+
+impl fmt::Display for FlowletReader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.app, self.flow, self.flowlet)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -21,6 +21,7 @@ pub fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: O
         id: DatasetId(id),
         spec,
         staged_writes: layer,
+        changelog: None,
     })
     .unwrap()
 }

@@ -28,6 +28,7 @@ fn table(max_versions: u32, ttl_seconds: u32, deletes: bool, old: Option<&Datase
         id: ID,
         spec,
         staged_writes: None,
+        changelog: None,
     })
     .unwrap()
 }

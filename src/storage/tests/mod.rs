@@ -3,6 +3,7 @@
 mod apps;
 mod bitmaps;
 mod brokers;
+mod changelogs;
 mod datasets;
 mod kiji;
 mod partitions;

@@ -5,11 +5,13 @@
 //! [`Txn::into_commit`], and passes that to the store. [`engine`](super::engine) describes the steps from there.
 
 pub mod appending;
+mod commit_hooks;
 pub mod database;
 pub mod journal;
 pub mod overlay;
 mod scan_index;
 
+use std::any::Any;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -56,6 +58,13 @@ pub struct Txn {
     doom: Option<Rejection>,
     /// The kinds of entity that the transaction adds to, by their tag and their name, for [`Self::check_entities`].
     added_entity_kinds: Vec<(u8, &'static str)>,
+    /// The hooks by their ids, or `None` if the transaction takes none. A savepoint does not cover them.
+    commit_hooks: Option<Vec<(u64, Box<dyn CommitHook>)>>,
+}
+
+pub trait CommitHook: Any + Send + Sync {
+    /// Runs after the transaction's last write, and may read and write. An error fails the commit.
+    fn run(self: Box<Self>, txn: &mut Txn) -> Result<()>;
 }
 
 #[derive(Default)]
@@ -88,6 +97,7 @@ impl Txn {
             may_use_reserve: false,
             doom: None,
             added_entity_kinds: Vec::new(),
+            commit_hooks: Some(Vec::new()),
         }
     }
 
@@ -330,7 +340,8 @@ impl Txn {
 
     /// The commit to send to the store, or `None` if nothing was written: the snapshot is then the transaction's place
     /// in the serial order. Fails if the transaction is doomed or revoked.
-    pub fn into_commit(self) -> Result<Option<Commit>, Rejection> {
+    pub fn into_commit(mut self) -> Result<Option<Commit>, Rejection> {
+        self.run_commit_hooks();
         if self.is_revoked() {
             return Err(Rejection::Conflict);
         }

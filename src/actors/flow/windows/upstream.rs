@@ -77,7 +77,7 @@ impl Upstream {
     fn cut_ms(&self, txn: &mut Txn) -> Result<TimeMs> {
         let (snapshot, mut cut_ms) = (txn.snapshot().clone(), 0);
         for stage in &self.stages {
-            for input in stage.inputs.iter().filter(|input| input.stream.is_some()) {
+            for input in stage.inputs.iter().filter(|input| input.is_external()) {
                 let (frontier, state) = (
                     Positions::load(txn, stage.flowlet)?.frontier(txn, input.log)?,
                     log::state(&*snapshot, input.log)?,
@@ -95,12 +95,12 @@ impl Upstream {
     /// The barrier as it reaches a stage.
     fn enter(&self, txn: &Txn, seen_ms: EventMs, cut_ms: TimeMs, stage: usize) -> Result<Barrier> {
         let snapshot = &**txn.snapshot();
-        let target = |log, is_stream| {
+        let target = |log, is_external| {
             let state = log::state(snapshot, log)?;
-            Ok((log, if is_stream { log::first_since(snapshot, log, &state, cut_ms + 1)? } else { state.end }))
+            Ok((log, if is_external { log::first_since(snapshot, log, &state, cut_ms + 1)? } else { state.end }))
         };
         let targets: Result<_> = match self.stages.get(stage) {
-            Some(stage) => stage.inputs.iter().map(|input| target(input.log, input.stream.is_some())).collect(),
+            Some(stage) => stage.inputs.iter().map(|input| target(input.log, input.is_external())).collect(),
             None => target(self.log, false).map(|target| vec![target]),
         };
         Ok(Barrier { seen_ms, cut_ms, stage, targets: targets?, closed_ms: None })

@@ -90,7 +90,7 @@ impl FlowletDef {
         }
     }
 
-    /// Adds an input: `stream:S`, `flowlet` or `flowlet.output`.
+    /// Adds an input: `stream:S`, `changes:DATASET`, `flowlet` or `flowlet.output`.
     pub fn from(mut self, source: &str) -> Self {
         self.from.push(source.to_owned());
         self

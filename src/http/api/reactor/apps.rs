@@ -277,12 +277,14 @@ enum InputType {
     Flowlet,
     Stream,
     Topic,
+    Changes,
 }
 
 fn input(source: &InputSource) -> InputJson<'_> {
     let (kind, name, output) = match source {
         InputSource::Stream(name) => (InputType::Stream, name.to_string(), None),
         InputSource::Topic(name) => (InputType::Topic, name.clone(), None),
+        InputSource::Changes(name) => (InputType::Changes, name.to_string(), None),
         InputSource::Flowlet { name, output: Some(output) } => (InputType::Flowlet, name.to_string(), Some(output)),
         _ => (InputType::Flowlet, source.to_string(), None),
     };

@@ -6,7 +6,7 @@ use actix_web::http::Method;
 use actix_web::http::header::{CACHE_CONTROL, ContentType};
 use actix_web::web::{self, Bytes};
 use actix_web::{HttpRequest, HttpResponse};
-use futures_util::StreamExt;
+use futures_util::{Stream, StreamExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -184,11 +184,14 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
         let _held_with_the_stream = &permit;
         next_piece(state.clone(), request.clone(), tail)
     });
+    Ok(event_stream(futures_util::stream::iter([Ok(first)]).chain(rest)))
+}
+
+/// A reply of server-sent events, which no cache or proxy may hold back.
+pub(super) fn event_stream(pieces: impl Stream<Item = Result<Bytes>> + 'static) -> HttpResponse {
     let mut response = HttpResponse::Ok();
     response.content_type("text/event-stream").insert_header((CACHE_CONTROL, "no-store"));
-    Ok(response
-        .insert_header(("X-Accel-Buffering", "no"))
-        .streaming(futures_util::stream::iter([Ok(first)]).chain(rest)))
+    response.insert_header(("X-Accel-Buffering", "no")).streaming(pieces)
 }
 
 async fn next_piece(state: State, request: HttpRequest, mut tail: Tail) -> Result<Option<(Bytes, Tail)>> {

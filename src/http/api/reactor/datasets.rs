@@ -60,11 +60,24 @@ struct DatasetJson {
     kind: Option<String>,
     properties: BTreeMap<String, String>,
     dataset_specs: Map<String, Value>,
+    /// Only in the reply about one dataset, and only while its changes are read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    changelog: Option<ChangelogJson>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ChangelogJson {
+    /// How many changes the log holds.
+    changes: u64,
+    bytes: u64,
+    /// The flowlets that read it, each as `APP.FLOW.FLOWLET`.
+    flowlets: Vec<String>,
 }
 
 fn render(DatasetRecord { name, spec, .. }: DatasetRecord) -> DatasetJson {
     let name = format!("{}{}", params::DATASET_PREFIX, name.name);
-    DatasetJson { name, kind: class_name(spec.kind), properties: spec.properties, dataset_specs: Map::new() }
+    let (kind, properties) = (class_name(spec.kind), spec.properties);
+    DatasetJson { name, kind, properties, dataset_specs: Map::new(), changelog: None }
 }
 
 fn dataset_shape() -> Shape {
@@ -84,7 +97,13 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 pub const GET: About = |it| it.is(TAG, "get dataset", "Get a dataset's type and properties").gives(dataset_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(state.control.datasets.get(&params::dataset(&request)?)?))
+    let (datasets, name) = (&state.control.datasets, params::dataset(&request)?);
+    let changelog = datasets.changelog(&name)?.map(|(record, log)| ChangelogJson {
+        changes: log.len(),
+        bytes: log.size_bytes(),
+        flowlets: record.flowlets.iter().map(ToString::to_string).collect(),
+    });
+    json(DatasetJson { changelog, ..render(datasets.get(&name)?) })
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -155,8 +174,10 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
     done()
 }
 
-pub const DELETE: About =
-    |it| it.is(TAG, "delete dataset", "Delete a dataset").note("Answers 409 while a program runs that may use it.");
+pub const DELETE: About = |it| {
+    it.is(TAG, "delete dataset", "Delete a dataset")
+        .note("Answers 409 while a program runs that may use it, or a deployed flow reads its changes.")
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     state.control.datasets.delete(&[params::dataset(&request)?]).await?;
@@ -172,8 +193,11 @@ pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
-pub const TRUNCATE: About =
-    |it| it.is(TAG, "truncate dataset", "Empty a dataset, even while it is in use").alias("/admin/", "by admin path");
+pub const TRUNCATE: About = |it| {
+    it.is(TAG, "truncate dataset", "Empty a dataset, even while it is in use")
+        .note("Answers 409 while a deployed flow reads its changes.")
+        .alias("/admin/", "by admin path")
+};
 
 pub async fn truncate(state: State, request: HttpRequest) -> Reply {
     state.control.datasets.truncate(&params::dataset(&request)?).await?;

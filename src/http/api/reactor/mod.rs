@@ -3,6 +3,7 @@
 mod apps;
 mod batch_programs;
 mod calls;
+mod changes;
 mod consumers;
 mod datasets;
 pub mod dead_letters;
@@ -190,6 +191,7 @@ fn add_data(routes: &mut Routes) {
         .about(datasets::CREATE)
         .delete(datasets::delete)
         .about(datasets::DELETE);
+    routes.at("/data/datasets/{dataset}/changes").get(changes::tail).about(changes::TAIL);
     routes.at("/data/datasets/{dataset}/admin/truncate").post(datasets::truncate).about(datasets::TRUNCATE);
     routes
         .at("/data/unrecoverable/datasets")

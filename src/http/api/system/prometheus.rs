@@ -91,6 +91,13 @@ fn render(control: &Control) -> Result<String> {
         );
         page.gauge("dead_letters", "Dead letters that a flowlet holds.".into(), labels, backlog.dead_letters as f64);
     }
+    for (changelog, log) in control.datasets.changelogs()? {
+        let mut labels = labels(&MetricPath::new(&changelog.dataset.namespace, []));
+        labels.push(Label::new("dataset", changelog.dataset.name.to_string()));
+        let (changes, bytes) = (log.len() as f64, log.size_bytes() as f64);
+        page.gauge("changelog_changes", "Changes that a dataset keeps for readers.".into(), labels.clone(), changes);
+        page.gauge("changelog_bytes", "The size of those changes.".into(), labels, bytes);
+    }
     for (stream, consumer, lag) in root.streams.lags(CONSUMER_GROUPS_MAX)? {
         let mut labels = labels(&MetricPath::of_stream(&stream));
         labels.push(Label::new("consumer", consumer.0.to_string()));

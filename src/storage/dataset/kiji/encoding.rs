@@ -10,8 +10,8 @@
 
 use std::ops::Range;
 
-use crate::model::error::{Error, Result};
 use crate::storage::dataset::cells::{self, Section};
+pub(super) use crate::storage::dataset::kiji_cells::{split_column, split_version};
 use crate::storage::engine::store::KeyRange;
 
 pub const ALL_TIME: Range<i64> = 0..i64::MAX;
@@ -19,23 +19,6 @@ pub const ALL_TIME: Range<i64> = 0..i64::MAX;
 /// The prefix of the columns of a slot. With a map key, it is the whole of that key's column.
 pub(super) fn column_prefix(slot: u32, map_key: Option<&str>) -> Vec<u8> {
     slot.to_be_bytes().into_iter().chain(map_key.into_iter().flat_map(|key| key.bytes().chain([0]))).collect()
-}
-
-/// The slot and map key of a stored column, and what follows them.
-pub(super) fn split_column(column: &[u8]) -> Result<(u32, &str, &[u8])> {
-    let split = column.split_first_chunk().and_then(|(slot, rest)| {
-        let end = memchr::memchr(0, rest)?;
-        Some((u32::from_be_bytes(*slot), str::from_utf8(&rest[..end]).ok()?, &rest[end + 1..]))
-    });
-    split.ok_or_else(damaged)
-}
-
-/// The timestamp, schema revision and JSON of a stored version.
-pub(super) fn split_version(stored: &[u8]) -> Result<(i64, u8, &[u8])> {
-    match stored.split_first_chunk() {
-        Some((timestamp, [revision, json @ ..])) => Ok((i64::from_be_bytes(*timestamp), *revision, json)),
-        _ => Err(damaged()),
-    }
 }
 
 pub(super) fn stamp_key(cell: &[u8]) -> Vec<u8> {
@@ -50,8 +33,4 @@ pub(super) fn version_key(cell: &[u8], timestamp: i64) -> Vec<u8> {
 pub(super) fn versions_within(cell: &[u8], times: Range<i64>) -> KeyRange {
     let after = |timestamp| [version_key(cell, timestamp).as_slice(), &[0]].concat();
     after(times.end)..after(times.start)
-}
-
-fn damaged() -> Error {
-    Error::internal("a cell of a Kiji table is damaged")
 }

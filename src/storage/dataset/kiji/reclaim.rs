@@ -8,6 +8,7 @@ use super::write::VERSIONS_TRIMMED_AT_ONCE_MAX;
 use crate::model::dataset::counter_of;
 use crate::model::error::Result;
 use crate::model::kiji::layout::{Layout, Retention, UNLIMITED};
+use crate::storage::dataset::CLEANING_BYTES;
 use crate::storage::dataset::cells::{self, Section, split_key};
 use crate::storage::engine::store::KeyRange;
 
@@ -29,7 +30,12 @@ impl Table<'_, '_> {
     /// Sweeps the first page of a range of the dataset's keys, and moves the range's start past it.
     pub fn sweep_some(&mut self, range: &mut KeyRange) -> Result<()> {
         let mut counted: Option<(Vec<u8>, Option<Vec<u8>>)> = None;
+        let bytes_max = self.access.txn.size_bytes() + CLEANING_BYTES;
         for (key, stored) in self.access.raw().take_page(range)? {
+            if self.access.txn.size_bytes() > bytes_max {
+                range.start = key;
+                break;
+            }
             let (id, _, suffix) = split_column(split_key(&key).1)?;
             let is_dead = match self.layout.all_slots().find(|slot| slot.id == id) {
                 None => true,

@@ -21,7 +21,9 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::revocation::history_bytes;
 use crate::storage::engine::staged_log::StagedLog;
-use crate::storage::engine::store::{Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write};
+use crate::storage::engine::store::{
+    Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write, numbering_write,
+};
 use crate::storage::engine::write_history::WriteHistory;
 
 /// Roughly what a memtable spends on a key beyond its bytes.
@@ -96,6 +98,7 @@ impl<'a> CommitGroup<'a> {
         }
         let trim_bytes = self.check_logs(&commit.logs)?;
         let sums = self.sums(&commit.writes)?;
+        let number = if commit.is_numbered() { self.sums(&[numbering_write()])?[0].1 } else { 0 };
 
         // Nothing below can fail.
         self.stage_writes(commit.writes, sums);
@@ -103,7 +106,7 @@ impl<'a> CommitGroup<'a> {
         for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
             let staged = self.logs.entry(log).or_default();
             let bytes_before = staged.appended_bytes();
-            committed.appends.extend(staged.apply(log, op, trim_bytes, self.now_ms));
+            committed.appends.extend(staged.apply(log, op.with_commit_number(number), trim_bytes, self.now_ms));
             self.size_bytes += (staged.appended_bytes() - bytes_before) as usize;
         }
         Ok(committed)

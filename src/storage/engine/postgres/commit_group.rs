@@ -17,7 +17,9 @@ use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::staged_log::{StagedLog, StoredLog};
-use crate::storage::engine::store::{Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Write};
+use crate::storage::engine::store::{
+    COMMIT_NUMBER_KEY, Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Write,
+};
 use crate::storage::engine::write_history::WriteHistory;
 
 #[derive(Default)]
@@ -118,6 +120,7 @@ impl CommitGroup {
             }
         };
         let values = commit.writes.iter().map(value).collect::<Result<Vec<_>, _>>()?;
+        let number = counter_of(self.current(&COMMIT_NUMBER_KEY.into()).map(|last| &**last))? + 1;
 
         // Nothing below can fail.
         let keys: Vec<_> = commit.writes.iter().map(|(key, _)| key.clone()).collect();
@@ -131,7 +134,8 @@ impl CommitGroup {
         let mut committed = Committed::default();
         for (log, op) in &commit.logs {
             let trim_bytes = if let LogOp::Trim { before } = op { self.trim_bytes[&(*log, *before)] } else { 0 };
-            committed.appends.extend(self.logs.entry(*log).or_default().apply(*log, op.clone(), trim_bytes, now_ms));
+            let op = op.clone().with_commit_number(number);
+            committed.appends.extend(self.logs.entry(*log).or_default().apply(*log, op, trim_bytes, now_ms));
         }
         Ok(committed)
     }

@@ -1,4 +1,4 @@
-//! The keys of the records of datasets, of staged writes and of garbage.
+//! The keys of the records of datasets, of their changelogs, of staged writes and of garbage.
 
 use uuid::Uuid;
 
@@ -6,7 +6,9 @@ use super::path::Path;
 use super::tag::Tag;
 use crate::model::names::{DatasetName, Namespace};
 use crate::storage::records::checkpoints::StateId;
-use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, StagedWritesId, StagingOwner};
+use crate::storage::records::datasets::{
+    ChangelogRecord, DatasetId, DatasetRecord, Garbage, StagedWritesId, StagingOwner,
+};
 
 pub fn all_datasets() -> Path<DatasetRecord> {
     Path::new(Tag::Dataset)
@@ -18,6 +20,18 @@ pub fn datasets(namespace: &Namespace) -> Path<DatasetRecord> {
 
 pub fn dataset(name: &DatasetName) -> Path<DatasetRecord> {
     datasets(&name.namespace).name(name.name.as_str())
+}
+
+pub fn all_changelogs() -> Path<ChangelogRecord> {
+    Path::new(Tag::Changelog)
+}
+
+pub fn changelogs(namespace: &Namespace) -> Path<ChangelogRecord> {
+    all_changelogs().name(namespace.as_str())
+}
+
+pub fn changelog(dataset: &DatasetName) -> Path<ChangelogRecord> {
+    changelogs(&dataset.namespace).name(dataset.name.as_str())
 }
 
 pub fn all_garbage() -> Path<Garbage> {

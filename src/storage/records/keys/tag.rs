@@ -1,11 +1,16 @@
 //! The first byte of every key, which tells what kind of value the key has.
 
+use crate::storage::engine::store::COMMIT_NUMBER_KEY;
+
+const _: () = assert!(COMMIT_NUMBER_KEY[0] == Tag::CommitNumber as u8);
+
 /// The compiler refuses two kinds with one byte, and a test in `backup/verify.rs` reads this file to check that the
 /// verifier knows every kind. A byte that has been released must keep its meaning.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(super) enum Tag {
     LastId = b'#',
+    CommitNumber = b'$',
     Stream = b's',
     View = b'v',
     ConsumerCount = b'G',
@@ -15,6 +20,7 @@ pub(super) enum Tag {
     IdempotencyRecordByTime = b'O',
     Namespace = b'n',
     Dataset = b'd',
+    Changelog = b'~',
     Cell = b'c',
     StagedCell = b'l',
     StagedByJob = b'y',

@@ -1,0 +1,181 @@
+//! The readers of datasets' changelogs. A dataset has a changelog exactly while it has a [`ChangelogRecord`], which
+//! lists two kinds of reader:
+//!
+//! - A **flowlet** is a reader for as long as it is deployed. The log keeps all that the flowlet has not read, and
+//!   whatever would change rows without a record in the log is refused.
+//! - **Clients** share one lease, and have no position in the store. While the lease lasts, the log keeps its recent
+//!   changes. Clients prevent nothing: the log is closed under them, and they are told so.
+
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, listed};
+use crate::model::event::Offset;
+use crate::model::names::{AppId, DatasetName, Name};
+use crate::model::settings::Settings;
+use crate::model::spec::{AppSpec, InputSource};
+use crate::storage::checkpoint::positions::Positions;
+use crate::storage::engine::store::{LogId, LogOp, LogState};
+use crate::storage::log;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::datasets::{ChangelogRecord, DatasetRecord, FlowletReader};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// How much of a changelog is kept for clients.
+#[derive(Clone, Copy)]
+pub struct ClientRetention {
+    pub time_ms: u64,
+    pub bytes_max: u64,
+}
+
+impl ClientRetention {
+    pub fn of(settings: &Settings) -> Self {
+        Self { time_ms: settings.changelog_retention_ms, bytes_max: settings.changelog_bytes_max }
+    }
+}
+
+/// Writers read only the dataset's record, so that a change of the readers makes none of them conflict.
+fn set_log(txn: &mut Txn, name: &DatasetName, changelog: Option<LogId>) -> Result<()> {
+    let path = keys::dataset(name);
+    let record = txn.load(&path)?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))?;
+    txn.save(&path, &DatasetRecord { changelog, ..record });
+    Ok(())
+}
+
+/// The dataset's changelog, which is created if it has none. The caller must save it with a reader.
+fn open(txn: &mut Txn, name: &DatasetName) -> Result<ChangelogRecord> {
+    if let Some(changelog) = txn.load(&keys::changelog(name))? {
+        return Ok(changelog);
+    }
+    let (log, generation) = (txn.create_log()?, uuid::Uuid::new_v4().as_fields().0);
+    set_log(txn, name, Some(log))?;
+    Ok(ChangelogRecord { dataset: name.clone(), log, generation, flowlets: Vec::new(), leased_until_ms: 0 })
+}
+
+fn close(txn: &mut Txn, changelog: &ChangelogRecord) -> Result<()> {
+    txn.change_log(changelog.log, LogOp::Drop);
+    txn.delete(keys::changelog(&changelog.dataset).bytes());
+    set_log(txn, &changelog.dataset, None)
+}
+
+/// Closes the dataset's changelog before a change that the log can't show, or refuses that change if a flowlet reads
+/// the log. `change` completes the words "can't be".
+pub fn close_before(txn: &mut Txn, name: &DatasetName, change: &str) -> Result<()> {
+    let Some(changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
+    if changelog.flowlets.is_empty() {
+        return close(txn, &changelog);
+    }
+    Err(Error::conflict(format!(
+        "{name} can't be {change} while its changes are read by {}; \
+         first deploy a version without changes:{}, or delete the application",
+        listed(&changelog.flowlets),
+        name.name
+    )))
+}
+
+/// The log of a dataset whose changes a deployed flowlet reads.
+pub fn log_of(txn: &mut Txn, name: &DatasetName) -> Result<LogId> {
+    let log = txn.load(&keys::dataset(name))?.and_then(|record| record.changelog);
+    log.ok_or_else(|| Error::conflict(format!("{name} has no changelog; deploy again")))
+}
+
+/// Each changelog of the server, with the state of its log.
+pub fn list(txn: &mut Txn) -> Result<Vec<(ChangelogRecord, LogState)>> {
+    txn.load_all(&keys::all_changelogs())?.into_iter().map(|changelog| with_state(txn, changelog)).collect()
+}
+
+pub fn with_state(txn: &Txn, changelog: ChangelogRecord) -> Result<(ChangelogRecord, LogState)> {
+    log::state(&**txn.snapshot(), changelog.log).map(|state| (changelog, state))
+}
+
+/// Opens the changelog for clients, and makes their lease last for at least the retention time. The lease is extended
+/// by half as much again, so that most calls write nothing.
+pub fn lease(txn: &mut Txn, name: &DatasetName, retention: ClientRetention, now_ms: TimeMs) -> Result<()> {
+    let mut changelog = open(txn, name)?;
+    if changelog.leased_until_ms < now_ms + retention.time_ms {
+        changelog.leased_until_ms = now_ms + retention.time_ms + retention.time_ms / 2;
+        txn.save(&keys::changelog(name), &changelog);
+    }
+    Ok(())
+}
+
+/// Removes an application's flowlets from the changelogs that `next`, its next version, does not read at all. This
+/// comes first in a deploy, which may then redefine those datasets.
+pub fn release(txn: &mut Txn, app: &AppId, next: Option<&AppSpec>) -> Result<()> {
+    let still_read = next.map(AppSpec::changelogs_read).unwrap_or_default();
+    for mut changelog in txn.load_all(&keys::changelogs(&app.namespace))? {
+        let is_own = |reader: &FlowletReader| reader.app == app.name;
+        if still_read.contains(&changelog.dataset.name) || !changelog.flowlets.iter().any(is_own) {
+            continue;
+        }
+        changelog.flowlets.retain(|reader| !is_own(reader));
+        if changelog.flowlets.is_empty() && changelog.leased_until_ms == 0 {
+            close(txn, &changelog)?;
+        } else {
+            txn.save(&keys::changelog(&changelog.dataset), &changelog);
+        }
+    }
+    Ok(())
+}
+
+fn readers_in(app: &AppRecord, dataset: &Name) -> Vec<FlowletReader> {
+    let (source, mut readers) = (InputSource::Changes(dataset.clone()), Vec::new());
+    for (flow, spec) in &app.spec.flows {
+        for (name, _) in spec.flowlets.iter().filter(|(_, flowlet)| flowlet.from.contains(&source)) {
+            let id = app.wiring[flow].flowlets[name].id;
+            readers.push(FlowletReader { id, app: app.spec.name.clone(), flow: flow.clone(), flowlet: name.clone() });
+        }
+    }
+    readers
+}
+
+/// Makes the flowlets of a version that is being deployed the application's readers. None of its code may be running.
+///
+/// A new reader begins at the log's end. If the deploy also removes readers of that log, it begins where the slowest of
+/// them was, so that replacing a flowlet loses no change.
+pub fn subscribe(txn: &mut Txn, id: &AppId, app: &AppRecord) -> Result<()> {
+    for dataset in app.spec.changelogs_read() {
+        let name = id.namespace.dataset(dataset.clone());
+        let (mut changelog, new) = (open(txn, &name)?, readers_in(app, dataset));
+        let old: Vec<_> = changelog.flowlets.extract_if(.., |reader| reader.app == id.name).collect();
+        let is_among = |readers: &[FlowletReader], reader: &FlowletReader| readers.iter().any(|it| it.id == reader.id);
+        // A log that this transaction has created is not in its snapshot.
+        let mut start = txn.snapshot().log(changelog.log)?.map_or(0, |state| state.end);
+        for removed in old.iter().filter(|reader| !is_among(&new, reader)) {
+            start = start.min(Positions::load(txn, removed.id)?.consumed(txn, changelog.log)?);
+        }
+        for added in new.iter().filter(|reader| !is_among(&old, reader)) {
+            Positions::load(txn, added.id)?.seek(txn, changelog.log, start)?;
+        }
+        changelog.flowlets.extend(new);
+        txn.save(&keys::changelog(&name), &changelog);
+    }
+    Ok(())
+}
+
+/// Trims a changelog behind its slowest reader, or closes it if it has none.
+pub fn trim(txn: &mut Txn, name: &DatasetName, retention: ClientRetention, now_ms: TimeMs) -> Result<()> {
+    let Some(changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
+    let (log, is_leased) = (changelog.log, now_ms < changelog.leased_until_ms);
+    if changelog.flowlets.is_empty() && !is_leased {
+        return close(txn, &changelog);
+    }
+    let snapshot = txn.snapshot().clone();
+    let state = log::state(&*snapshot, log)?;
+    let mut before: Offset = state.end;
+    if is_leased {
+        let oldest_ms = now_ms.saturating_sub(retention.time_ms);
+        let bytes_before = state.end_bytes.saturating_sub(retention.bytes_max);
+        before = log::first_where(&*snapshot, log, &state, |chunk| {
+            chunk.time_ms >= oldest_ms && chunk.bytes_before >= bytes_before
+        })?;
+    }
+    // A reader's position only advances, so the commit need not check it. A new reader changes the record.
+    let mut unchecked = txn.untracked();
+    for reader in &changelog.flowlets {
+        before = before.min(Positions::load(&mut unchecked, reader.id)?.consumed(&mut unchecked, log)?);
+    }
+    if before > state.start {
+        txn.change_log(log, LogOp::Trim { before });
+    }
+    Ok(())
+}
