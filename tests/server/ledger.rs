@@ -12,11 +12,14 @@ const check = (ctx, stage, { key, n }) => {
   const ledger = ctx.dataset("ledger");
   const expected = ledger.incrementAndGet(key, stage);
   if (n !== expected) ledger.put("faults", `${stage} ${key}: got ${n} as number ${expected}`, 1);
+  const objects = ctx.dataset("objects"), { last } = objects.get(`${stage} ${key}`) ?? { last: 0 };
+  if (n !== last + 1) ledger.put("faults", `${stage} ${key}: got ${n} after the object said ${last}`, 1);
+  objects.put(`${stage} ${key}`, { last: n });
 };
 export default {
   name: "A",
   streams: ["entries"],
-  datasets: { ledger: { type: "table", properties: { valueType: "counter" } } },
+  datasets: { ledger: { type: "table", properties: { valueType: "counter" } }, objects: "objectStore" },
   flows: { F: { flowlets: {
     parse: { from: "stream:entries", partition: "hash", instances: 2, batch: 20, process(event, ctx) {
       const entry = { key: event.key, n: event.json() };

@@ -46,6 +46,7 @@ mod flows;
 mod guarantees;
 mod harness;
 mod health;
+mod hot_state;
 mod idempotency;
 mod javascript;
 mod javascript_values;

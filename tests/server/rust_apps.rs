@@ -8,7 +8,7 @@ use crate::harness::{BINARY, Server, eventually};
 use crate::window_model;
 
 /// `cargo test` builds the examples beside the binary.
-fn example(name: &str, flags: &[&str]) -> Server {
+pub fn example(name: &str, flags: &[&str]) -> Server {
     let path = Path::new(BINARY).with_file_name("examples").join(name);
     assert!(path.exists(), "{} is missing; run `cargo build --examples`, or plain `cargo test`", path.display());
     let mut command = Command::new(path);

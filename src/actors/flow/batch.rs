@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::batch_duration::{self, BatchTimes, FixedCosts};
 use super::deferred::{DeferredInput, DeferredInputs, OwnedEntry};
 use super::failure_isolation::{FailureTracker, InputId};
 use super::plan::FlowletPlan;
@@ -33,6 +32,7 @@ use crate::storage::engine::store::Snapshot;
 use crate::storage::log::dead_letters::{self, DeadLetterLabel};
 use crate::storage::log::{self, LogReader};
 use crate::storage::txn::Txn;
+use crate::storage::txn::overlap::PendingCommit;
 
 /// A batch takes no more inputs once its transaction is this large.
 const TXN_BYTES: usize = 16 << 20;
@@ -111,6 +111,8 @@ pub struct Batch<'a> {
     /// The user's code. A failure that requires it to be rebuilt sets this to `None`, which ends the batch.
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
     pub deadline: Deadline,
+    /// The commit of the batch before, if this one overlaps it.
+    pub pending_commit: Option<&'a mut PendingCommit>,
     pub report: BatchReport,
     pub deferred: DeferredInputs,
     /// The errors to log just before the commit, so that a batch that a successful retry discards logs none.
@@ -319,6 +321,7 @@ impl Batch<'_> {
         if must_be_alone || !self.deferred.policy.shares(position) || !allows_sharing(&self.plan.spec) {
             return Ok(false);
         }
+        instance.ctx.write_back_objects();
         let step = instance.ctx.with_txn(|txn| {
             txn.charge(input.record.size_bytes() + failure.to_string().len());
             Ok(self.deferred.journal.end_step(txn))
@@ -434,41 +437,5 @@ pub fn with_original<T>(
     match &wiring.source {
         Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),
         _ => DeadLetterLabel::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
-    }
-}
-
-/// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
-/// syncs less. They shrink after a conflict, since a long batch loses more, and after a slow commit,
-/// since every other commit waits behind it.
-pub struct BatchSizer {
-    pub duration: Duration,
-    /// How many inputs to claim at once under `fifo`: about what one batch takes.
-    pub claim: u64,
-    fixed_costs: FixedCosts,
-}
-
-impl Default for BatchSizer {
-    fn default() -> Self {
-        Self { duration: Self::DURATION_MIN, claim: 1, fixed_costs: FixedCosts::default() }
-    }
-}
-
-impl BatchSizer {
-    const DURATION_MIN: Duration = batch_duration::DURATION_MIN;
-
-    /// `elapsed` covers the batch and its commit.
-    pub fn after_commit(&mut self, report: &BatchReport, elapsed: Duration) {
-        if report.ending == BatchEnding::Full {
-            let times =
-                BatchTimes { busy: report.busy, coding: report.coding, commit: elapsed.saturating_sub(report.busy) };
-            self.duration = self.fixed_costs.next_duration(self.duration, times);
-            self.claim = report.processed.max(1);
-        } else {
-            self.claim = self.claim.max(report.processed * 2);
-        }
-    }
-
-    pub fn after_conflict(&mut self) {
-        self.duration = Self::DURATION_MIN.max(self.duration / 4);
     }
 }

@@ -1,7 +1,8 @@
 //! How long a batch works under a backlog.
 //!
-//! Batches grow, and shrink after a slow commit. But a shorter batch lowers only the costs that follow its length. Two
-//! others are fixed, and a batch does not shrink for them:
+//! Batches grow, since a long batch merges more writes and syncs less. They shrink after a conflict, since a long batch
+//! loses more, and after a slow commit, since every other commit waits behind it. But a shorter batch lowers only the
+//! costs that follow its length. Two others are fixed, and a batch does not shrink for them:
 //!
 //! - Decoding and encoding large accumulators that were already stored, which the batch reports.
 //! - The time that even the shortest batch takes to commit, as on a slow disk or with one large value. This is measured
@@ -9,7 +10,7 @@
 
 use std::time::Duration;
 
-pub const DURATION_MIN: Duration = Duration::from_millis(5);
+const DURATION_MIN: Duration = Duration::from_millis(5);
 pub const DURATION_MAX: Duration = Duration::from_millis(500);
 /// How far decoding and encoding can lengthen a batch. Timers and ticks wait for its end.
 const CODING_DURATION_MAX: Duration = Duration::from_secs(2);
@@ -25,15 +26,32 @@ pub struct BatchTimes {
     pub commit: Duration,
 }
 
-#[derive(Default)]
-pub struct FixedCosts {
+pub struct BatchSizer {
+    pub duration: Duration,
+    /// How many inputs to claim at once under `fifo`: about what one batch takes.
+    pub claim: u64,
     /// The estimate of how long the shortest batch takes to commit.
     commit: Duration,
 }
 
-impl FixedCosts {
-    /// The duration of the batch that follows a full one, which was given `duration`.
-    pub fn next_duration(&mut self, duration: Duration, BatchTimes { busy, coding, commit }: BatchTimes) -> Duration {
+impl Default for BatchSizer {
+    fn default() -> Self {
+        Self { duration: DURATION_MIN, claim: 1, commit: Duration::ZERO }
+    }
+}
+
+impl BatchSizer {
+    /// Follows a batch that has not left a backlog.
+    pub fn after_short_batch(&mut self, processed: u64) {
+        self.claim = self.claim.max(processed * 2);
+    }
+
+    pub fn after_conflict(&mut self) {
+        self.duration = DURATION_MIN.max(self.duration / 4);
+    }
+
+    pub fn after_full_batch(&mut self, processed: u64, BatchTimes { busy, coding, commit }: BatchTimes) {
+        let duration = self.duration;
         // The estimate fades, so that a single slow sync does not excuse slow commits for ever.
         self.commit = if duration <= DURATION_MIN { commit } else { commit.min(self.commit.mul_f32(0.98)) };
         let is_slow = busy + commit > duration.max(busy) + self.commit.mul_f32(1.25) + COMMIT_MAX;
@@ -43,7 +61,7 @@ impl FixedCosts {
         let is_in_doubt = is_slow && self.commit > next.min(COMMIT_MAX);
         let next = if is_in_doubt { DURATION_MIN } else { next.clamp(DURATION_MIN, DURATION_MAX) };
         // Decoding takes from the duration, so twice the time leaves as much for the inputs.
-        next.max((2 * coding).min(CODING_DURATION_MAX))
+        (self.duration, self.claim) = (next.max((2 * coding).min(CODING_DURATION_MAX)), processed.max(1));
     }
 }
 
@@ -54,12 +72,12 @@ mod tests {
     /// The durations of 200 batches in milliseconds, without the first 40. `costs` gives the milliseconds of coding and
     /// of the commit, from a batch's number and duration.
     fn durations_ms(costs: impl Fn(usize, f64) -> (f64, f64)) -> Vec<f64> {
-        let (mut fixed, mut duration) = (FixedCosts::default(), DURATION_MIN);
+        let mut sizer = BatchSizer::default();
         let run = |number| {
-            let duration_ms = duration.as_secs_f64() * 1e3;
+            let duration_ms = sizer.duration.as_secs_f64() * 1e3;
             let [coding, commit] =
                 <[f64; 2]>::from(costs(number, duration_ms)).map(|ms| Duration::from_secs_f64(ms / 1e3));
-            duration = fixed.next_duration(duration, BatchTimes { busy: duration + coding, coding, commit });
+            sizer.after_full_batch(1, BatchTimes { busy: sizer.duration + coding, coding, commit });
             duration_ms
         };
         (0..200).map(run).collect::<Vec<_>>().split_off(40)

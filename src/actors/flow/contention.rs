@@ -18,7 +18,7 @@ const CONFLICTS_PER_SAMPLE: u32 = 4;
 const SAMPLE_MAX: Duration = Duration::from_secs(5);
 /// Trying side by side again loses about one long batch, which is then about 2% of the time.
 const TURNS_DURATION: Duration = Duration::from_secs(30);
-/// An instance that keeps the turn for this long may be stuck, and loses it.
+/// An instance that keeps the turn for this long without a commit may be stuck, and loses it.
 const TURN_MAX: Duration = Duration::from_secs(2);
 
 /// What the instances have done since a first conflict.
@@ -116,7 +116,8 @@ impl Turns {
         Self { contention, instance }
     }
 
-    /// What to wait for, unless the instance may run a batch now. After that batch it must call [`Self::pass`].
+    /// What to wait for, unless the instance may run a batch now. After that batch, or a few, it must call
+    /// [`Self::pass`].
     pub fn wait(&self) -> Option<Wake> {
         let schedule = &mut *self.contention.schedule.lock();
         let holder = schedule.queue.front().copied();
@@ -135,8 +136,18 @@ impl Turns {
         }
     }
 
+    /// Whether the instances are taking turns.
+    pub fn are_on(&self) -> bool {
+        self.contention.schedule.lock().turns_until.is_some()
+    }
+
     pub fn committed(&self, busy: Duration) {
-        self.contention.schedule.lock().committed(busy);
+        let schedule = &mut *self.contention.schedule.lock();
+        schedule.committed(busy);
+        // An instance that commits is not stuck.
+        if schedule.queue.front() == Some(&self.instance) {
+            schedule.turn_began = Some(Instant::now());
+        }
     }
 
     /// Counts a batch that began then and has conflicted. Returns whether the instances now begin to take turns.

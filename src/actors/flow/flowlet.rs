@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader};
-use super::batch_runner::{BatchKind, BatchRunner};
+use super::batch::{BatchEnding, BatchReport, InputReader};
+use super::batch_duration::{BatchSizer, BatchTimes};
+use super::batch_runner::{BatchKind, BatchOutcome, BatchRunner, PreparedBatch};
 use super::contention::Turns;
 use super::keyed_reader::KeyedReader;
 use super::plan::FlowletPlan;
@@ -31,7 +32,8 @@ use crate::storage::catalog::{assignments, outbox};
 use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
 use crate::storage::txn::Txn;
-use crate::storage::txn::database::Attempts;
+
+const BATCHES_PER_TURN: u64 = 4;
 
 #[derive(Clone)]
 pub struct FlowletArgs {
@@ -89,15 +91,7 @@ impl Actor for Flowlet {
         let store = args.runtime.database.store();
         let failure_tracker = plan.failure_isolation[args.index].begin_incarnation();
         let mut flowlet = Self {
-            runner: BatchRunner {
-                plan: plan.clone(),
-                handler: None,
-                instance,
-                checkpoint,
-                attempts: Attempts::default(),
-                failure_tracker,
-                sharing: Default::default(),
-            },
+            runner: BatchRunner::new(plan.clone(), instance, checkpoint, failure_tracker),
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
             keyed: KeyedReader::load(&mut args.runtime.database.read(), &plan, args.index)?,
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
@@ -133,6 +127,7 @@ impl Actor for Flowlet {
             self.build_handler().await?;
         }
         if let Some(capacity) = self.wait_for_capacity()? {
+            self.finish_overlapped().await?;
             self.turns.pass();
             return Ok(capacity);
         }
@@ -140,14 +135,18 @@ impl Actor for Flowlet {
             self.tick().await?;
         }
         if let Some(turn) = self.turns.wait() {
+            self.finish_overlapped().await?;
             return Ok(turn);
         }
         // Marked before the snapshot is taken, so that no later commit goes unnoticed.
         self.arrivals.iter_mut().for_each(watch::Receiver::mark_unchanged);
         let claims = self.plan.spec.partition == Partition::Fifo && self.plan.instances > 1 && self.windows.is_none();
         let has_claim = claims && self.claim().await?;
-        let ending = self.run_batch().await?;
-        self.turns.pass();
+        // An instance that takes turns keeps its turn until it has finished its claim.
+        let ending = self.run_batch(claims || !self.turns.are_on()).await?;
+        if !claims || ending != BatchEnding::Full {
+            self.turns.pass();
+        }
         if !matches!(ending, BatchEnding::Halt(_)) {
             self.fire_timers().await?;
         }
@@ -160,6 +159,9 @@ impl Actor for Flowlet {
     }
 
     async fn stop(&mut self) {
+        if let Err(error) = self.finish_overlapped().await {
+            self.runner.instance.report(Level::Warn, format_args!("the last batch may not have committed: {error}"));
+        }
         if self.runner.handler.is_some() {
             let outcome = self.run_callback(|handler, ctx| handler.destroy(ctx)).await;
             self.runner.instance.report_destroy(outcome);
@@ -203,6 +205,7 @@ impl Flowlet {
 
     /// Runs a callback that has no input, such as `init`, in a transaction of its own.
     async fn run_callback(&mut self, callback: Callback) -> Result<failure::Result> {
+        self.finish_overlapped().await?;
         let fence = |txn: &mut Txn, _: &failure::Result| {
             self.runner.checkpoint.fence(txn);
             Ok(())
@@ -253,11 +256,14 @@ impl Flowlet {
         if !is_empty(&self.runner.checkpoint) {
             return Ok(true);
         }
+        self.finish_overlapped().await?;
         let InstanceArgs { runtime, component, .. } = &self.args;
-        // No more than a fair part, so that a short backlog of slow inputs is spread too.
-        let count = |available: u64| {
-            available.div_ceil(self.plan.instances as u64).min(self.sizer.claim).min(self.plan.spec.batch)
-        };
+        // No more than a fair part, so that a short backlog of slow inputs is spread too. Instances that take turns gain
+        // nothing by that, and claim several batches, whose commits can overlap.
+        let (parts, batches) =
+            if self.turns.are_on() { (1, BATCHES_PER_TURN) } else { (self.plan.instances as u64, 1) };
+        let count =
+            |available: u64| available.div_ceil(parts).min(batches * self.sizer.claim.min(self.plan.spec.batch));
         let claim = self.runner.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
                 let mut checkpoint = self.runner.checkpoint.clone();
@@ -276,16 +282,20 @@ impl Flowlet {
         Ok(!is_empty(&self.runner.checkpoint))
     }
 
-    async fn run_batch(&mut self) -> Result<BatchEnding> {
+    async fn run_batch(&mut self, may_overlap: bool) -> Result<BatchEnding> {
         let Self { runner, readers, keyed, sizer, windows, open_windows, .. } = self;
         if runner.handler.is_none() {
             return Ok(BatchEnding::Full);
         }
         let began = Instant::now();
-        let outcome = if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
-            Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await
+        let report = if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
+            let outcome = Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await?;
+            outcome.map(|(report, readers_used)| {
+                readers.rotate_left(readers_used);
+                report
+            })
         } else {
-            let batch = runner.run(BatchKind::Inputs, sizer.duration, async |batch, checkpoint| {
+            let prepared = runner.prepare(BatchKind::Inputs, sizer.duration, async |batch, checkpoint| {
                 let mut readers_used = 0;
                 while let Some(reader) =
                     readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)
@@ -293,21 +303,77 @@ impl Flowlet {
                     keyed.read(batch, reader, checkpoint).await?;
                     readers_used += 1;
                 }
-                keyed.settle_deferred(batch).await.map(|()| readers_used)
+                readers.rotate_left(readers_used);
+                keyed.settle_deferred(batch).await
             });
-            batch.await
+            let prepared = prepared.await;
+            return self
+                .commit_or_overlap(prepared.map(|prepared| prepared.map(|(batch, ())| batch)), began, may_overlap)
+                .await;
         };
-        let Some((report, readers_used)) = outcome? else {
-            sizer.after_conflict();
-            self.count_conflict(began);
+        let commit = report
+            .as_ref()
+            .map_or(Duration::ZERO, |report| began.elapsed().saturating_sub(report.busy + report.paused));
+        Ok(self.after_commit(BatchOutcome { report, began, commit }))
+    }
+
+    /// Sees a batch of inputs to its end, after the overlapped one before it.
+    async fn commit_or_overlap(
+        &mut self,
+        prepared: Result<Option<PreparedBatch>>,
+        began: Instant,
+        may_overlap: bool,
+    ) -> Result<BatchEnding> {
+        let last_has_committed = self.finish_overlapped().await?;
+        if last_has_committed == Some(false) {
+            // It has worked on writes that never took effect, so its failure means nothing either.
+            prepared.into_iter().flatten().for_each(|batch| self.runner.discard(batch));
             return Ok(BatchEnding::Full);
+        }
+        let commit_began = Instant::now();
+        let report = match prepared? {
+            Some(batch) if may_overlap && self.runner.may_overlap(&batch) => {
+                self.runner.overlap(batch).await;
+                self.args.meter("process.batches.overlapped").count(1);
+                return Ok(BatchEnding::Full);
+            }
+            Some(batch) => self.runner.commit(batch).await?,
+            None => None,
         };
-        sizer.after_commit(&report, began.elapsed().saturating_sub(report.paused));
-        readers.rotate_left(readers_used);
+        Ok(match self.after_commit(BatchOutcome { report, began, commit: commit_began.elapsed() }) {
+            // This batch's snapshot is older than the turn, so it has not seen all arrivals.
+            BatchEnding::CaughtUp if last_has_committed.is_some() => BatchEnding::Full,
+            ending => ending,
+        })
+    }
+
+    /// Waits for the commit of the last batch, if that was overlapped, and returns whether it has succeeded.
+    async fn finish_overlapped(&mut self) -> Result<Option<bool>> {
+        let Some(outcome) = self.runner.finish_overlapped().await? else { return Ok(None) };
+        let has_committed = outcome.report.is_some();
+        self.after_commit(outcome);
+        Ok(Some(has_committed))
+    }
+
+    fn after_commit(&mut self, BatchOutcome { report, began, commit }: BatchOutcome) -> BatchEnding {
+        let Some(report) = report else {
+            // A batch that must run again eagerly has lost nothing to others.
+            if !self.runner.attempts.is_eager() || self.runner.attempts.conflicts() > 0 {
+                self.sizer.after_conflict();
+            }
+            self.count_conflict(began);
+            return BatchEnding::Full;
+        };
+        match report.ending {
+            BatchEnding::Full => self
+                .sizer
+                .after_full_batch(report.processed, BatchTimes { busy: report.busy, coding: report.coding, commit }),
+            _ => self.sizer.after_short_batch(report.processed),
+        }
         self.turns.committed(report.busy);
         self.record_metrics(&report);
         report.skips.record(report.processed, &self.skipped_inputs, &self.args.runtime.clock);
-        Ok(report.ending)
+        report.ending
     }
 
     /// Follows a batch that must run again, and reports it if the instances begin to take turns.
@@ -322,6 +388,10 @@ impl Flowlet {
     }
 
     async fn fire_timers(&mut self) -> Result<(), Exit> {
+        if !self.timers.are_due(self.args.runtime.clock.now_ms())? {
+            return Ok(());
+        }
+        self.finish_overlapped().await?;
         let Some(report) = self.timers.fire(&mut self.runner, self.args.runtime.clock.now_ms()).await? else {
             return Ok(());
         };

@@ -1,9 +1,9 @@
 //! The actor of a flowlet instance, and its parts.
 //!
 //! **Where a flowlet commits.** Each turn of the actor (`flowlet.rs`) runs a batch: of inputs (`batch.rs`), of timers
-//! (`timers.rs`) or of inputs to windows (`windows/`). Every batch goes through `BatchRunner::run` (`batch_runner.rs`),
-//! which puts the user code's writes, its emits and the instance's new checkpoint in one transaction, and commits that
-//! with `Instance::attempt`. So an input takes effect exactly once, and nothing is replayed after a crash.
+//! (`timers.rs`) or of inputs to windows (`windows/`). Every batch goes through the `BatchRunner` (`batch_runner.rs`),
+//! which puts the user code's writes, its emits and the instance's new checkpoint in one transaction, and commits that.
+//! So an input takes effect exactly once, and nothing is replayed after a crash.
 //!
 //! **How a rescale keeps order.** A checkpoint lists the input ranges that its instance has yet to read, each some key
 //! groups over a range of offsets. `Run::rescale_flowlet` (`programs/run.rs`) stops the old instances, and then in one

@@ -46,6 +46,14 @@ pub async fn settle<'a>(
     let (instance, retries) = (batch.instance, batch.plan.spec.retries);
     let (mut inputs, journal) =
         (std::mem::take(&mut batch.deferred.inputs), std::mem::take(&mut batch.deferred.journal));
+    // A doomed batch can't commit, so it need not pause.
+    if instance.ctx.with_txn(|txn| Ok(txn.is_doomed()))? {
+        return Ok(());
+    }
+    // Retries read the newest snapshot, which must show the batch before.
+    if let Some(pending_commit) = &mut batch.pending_commit {
+        pending_commit.wait().await;
+    }
     batch.deferred.has_shared = true;
     for failures in 1..=retries {
         let pause_began = Instant::now();

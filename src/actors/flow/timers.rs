@@ -79,14 +79,19 @@ impl Timers {
         Ok(keyed_state::count_and_first(&*snapshot, self.timers.state, 1)?.1.unwrap_or(i64::MAX))
     }
 
-    /// Fires and commits one batch of the timers that are due. `None` if no batch was committed.
-    pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<BatchReport>> {
+    /// Moves the cursor back to the timers that were set since the last call, and returns whether any may be due.
+    pub fn are_due(&mut self, now_ms: TimeMs) -> Result<bool> {
         let earliest_set = (self.earliest_set_remotely()?.min(self.timers.notifiers[self.instance].take()), Vec::new());
         if earliest_set < self.next {
             self.next = earliest_set;
         }
         self.retry.take_if(|retry| *retry <= Instant::now());
-        if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || runner.handler.is_none() {
+        Ok(self.next.0 <= now_ms.cast_signed() && self.retry.is_none())
+    }
+
+    /// Fires and commits one batch of the timers that are due. `None` if no batch was committed.
+    pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<BatchReport>> {
+        if !self.are_due(now_ms)? || runner.handler.is_none() {
             return Ok(None);
         }
         let fired = runner

@@ -38,7 +38,8 @@ use crate::storage::lineage;
 use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
-use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
+use crate::storage::txn::database::{Attempts, CommitOutcome, Database, PriorityGuard};
+use crate::storage::txn::overlap::PendingCommit;
 
 #[derive(Clone)]
 pub struct InstanceArgs {
@@ -89,6 +90,12 @@ pub struct Instance {
     lineage_run: Option<RunId>,
     current_attempt: Rc<CurrentAttempt>,
     is_service: bool,
+}
+
+/// A transaction whose work is done.
+pub struct PreparedTxn {
+    txn: Txn,
+    priority: PriorityGuard,
 }
 
 impl Instance {
@@ -151,7 +158,22 @@ impl Instance {
         attempts: &mut Attempts,
         work: impl AsyncFnOnce(&Context) -> Result<T>,
     ) -> Result<Option<T>> {
-        let (mut txn, priority) = self.database.begin(attempts).await;
+        let (txn, value) = self.prepare(None, attempts, work).await?;
+        Ok((self.commit(txn, attempts).await? == CommitOutcome::Committed).then_some(value))
+    }
+
+    /// The first half of [`Self::attempt`], in `txn` if one is given. Unless this fails, the caller must commit the
+    /// transaction, or tell the context that it has ended.
+    pub async fn prepare<T>(
+        &self,
+        txn: Option<Txn>,
+        attempts: &Attempts,
+        work: impl AsyncFnOnce(&Context) -> Result<T>,
+    ) -> Result<(PreparedTxn, T)> {
+        let (mut txn, priority) = match txn {
+            Some(txn) => (txn, PriorityGuard::default()),
+            None => self.database.begin(attempts).await,
+        };
         txn.fence(self.run_fence.0.clone(), self.run_fence.1.clone());
         self.current_attempt.conflicts.set(attempts.conflicts());
         self.current_attempt.has_priority.set(attempts.has_priority());
@@ -163,16 +185,36 @@ impl Instance {
             }
             Box::pin(self.record_lineage()).await.inspect_err(|_| self.ctx.end_txn(false))?;
         }
-        let outcome = match value {
-            Ok(value) => self
-                .database
-                .commit(txn, priority, attempts)
-                .await
-                .map(|outcome| (outcome == CommitOutcome::Committed).then_some(value)),
-            Err(error) => Err(error),
-        };
-        self.ctx.end_txn(matches!(outcome, Ok(Some(_))));
+        value.map(|value| (PreparedTxn { txn, priority }, value)).inspect_err(|_| self.ctx.end_txn(false))
+    }
+
+    /// The second half of [`Self::attempt`].
+    pub async fn commit(&self, prepared: PreparedTxn, attempts: &mut Attempts) -> Result<CommitOutcome> {
+        let outcome = self.database.commit(prepared.txn, prepared.priority, attempts).await;
+        self.ctx.end_txn(matches!(outcome, Ok(CommitOutcome::Committed)));
         outcome
+    }
+
+    /// Whether the next transaction may begin while the one that was just prepared commits.
+    pub fn may_overlap(&self, PreparedTxn { txn, .. }: &PreparedTxn) -> bool {
+        !txn.is_doomed() && !txn.is_eager() && !self.has_priority() && !self.current_attempt.has_called.get()
+    }
+
+    /// [`Self::commit`] without waiting. [`Self::end_commit`] must follow before anything else is committed.
+    pub async fn begin_commit(&self, prepared: PreparedTxn) -> PendingCommit {
+        self.ctx.set_txn_aside();
+        PendingCommit::begin(&self.database, prepared.txn).await
+    }
+
+    /// Returns the outcome, and how long the commit took.
+    pub async fn end_commit(
+        &self,
+        pending: PendingCommit,
+        attempts: &mut Attempts,
+    ) -> Result<(CommitOutcome, Duration)> {
+        let ended = pending.end(attempts).await;
+        self.ctx.end_set_aside_txn(matches!(ended, Ok((CommitOutcome::Committed, _))));
+        ended
     }
 
     /// Runs `work` in the midst of an attempt, in a transaction on the newest snapshot that is never committed. The

@@ -1,16 +1,22 @@
 //! The types of dataset as Rust sees them. Keys and values are bytes, and a counter is eight
 //! big-endian ones.
 
+use std::any::Any;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
+use std::rc::Rc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::apps::context::Context;
 use crate::apps::context::dataset_handle::DatasetHandle;
+use crate::apps::context::object_cache::{DecodedObject, NativeObject, ReadFor, StoredObject};
 use crate::apps::failure::Result;
 use crate::model::dataset::DatasetType;
+use crate::model::error::Error;
+use crate::model::text::as_str;
 use crate::storage::dataset::KeyedRow;
 use crate::storage::dataset::cells::{Scan, VALUE_COLUMN, time_column};
 
@@ -236,6 +242,27 @@ impl KeyValueTable {
     }
 }
 
+/// A value that [`ObjectStore::update`] keeps decoded.
+struct RustObject<T>(RefCell<T>);
+
+impl<T: Serialize + 'static> NativeObject for RustObject<T> {
+    fn write_json(&self, json: &mut Vec<u8>) -> Result<(), Error> {
+        // Serializing a `RefCell` fails while its value is being changed.
+        serde_json::to_writer(json, &self.0).map_err(|error| Error::invalid(error.to_string()))
+    }
+}
+
+#[track_caller]
+fn decode<T: DeserializeOwned>(stored: StoredObject) -> Result<Option<T>> {
+    let json = match stored {
+        StoredObject::Missing => return Ok(None),
+        StoredObject::Json(json) => json,
+        StoredObject::Decoded(object, _) => object.to_json()?.into(),
+    };
+    // Checking the whole text once is faster than checking each of its strings.
+    Ok(Some(as_str(&json).map_or_else(|| serde_json::from_slice(&json), serde_json::from_str)?))
+}
+
 /// One JSON value under each key, checked against the dataset's `schema` if it has one.
 pub struct ObjectStore(KeyValueTable);
 
@@ -243,7 +270,29 @@ impl ObjectStore {
     /// The object under a key.
     #[track_caller]
     pub fn get<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
-        Ok(self.0.get(key)?.map(|json| serde_json::from_slice(&json)).transpose()?)
+        decode(self.0.0.0.get_object(key.as_ref(), ReadFor::Copying)?)
+    }
+
+    /// Changes the object under a key, which is `T::default()` if there is none, and returns what `change` does.
+    ///
+    /// In a flowlet this is several times faster than [`Self::get`] and [`Self::put`], because an object that changes
+    /// often stays in memory as a `T`. So a `T` must be the same after it has been serialized and deserialized.
+    #[track_caller]
+    pub fn update<T, R>(&self, key: impl AsRef<[u8]>, change: impl FnOnce(&mut T) -> R) -> Result<R>
+    where
+        T: Default + Serialize + DeserializeOwned + 'static,
+    {
+        let (handle, key) = (&self.0.0.0, key.as_ref());
+        let stored = handle.get_object(key, ReadFor::Changing)?;
+        if let StoredObject::Decoded(DecodedObject::Native(object), _) = &stored
+            && let Some(RustObject(value)) = (&**object as &dyn Any).downcast_ref::<RustObject<T>>()
+        {
+            return Ok(change(&mut value.borrow_mut()));
+        }
+        let mut value = decode(stored)?.unwrap_or_default();
+        let returned = change(&mut value);
+        handle.put_object(key, DecodedObject::Native(Rc::new(RustObject::<T>(RefCell::new(value)))))?;
+        Ok(returned)
     }
 
     /// Sets a key.

@@ -57,20 +57,19 @@ impl Context {
 
     /// Makes `txn` the current transaction while `work` runs.
     pub(crate) async fn within<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
-        self.0.state.borrow_mut().forget_lookups();
-        self.0.txn.replace(Some(txn));
-        self.0.now_ms.set(now_ms);
+        let follows_last_txn = txn.has_predecessor();
+        self.enter(Some(txn), now_ms, follows_last_txn);
         let value = work.await;
+        self.write_back_objects();
         (self.0.txn.take().expect("only this function takes the transaction out"), value)
     }
 
     /// [`Self::within`] in the midst of another transaction, which is current again afterwards.
     pub(crate) async fn aside<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
+        self.write_back_objects();
         let (outer, outer_now_ms) = (self.0.txn.take(), self.now_ms());
         let done = self.within(txn, now_ms, work).await;
-        self.0.state.borrow_mut().forget_lookups();
-        self.0.txn.replace(outer);
-        self.0.now_ms.set(outer_now_ms);
+        self.enter(outer, outer_now_ms, false);
         done
     }
 
@@ -84,6 +83,19 @@ impl Context {
         }
         let _restore = Restore(self, self.0.txn.take());
         work()
+    }
+
+    fn enter(&self, txn: Option<Txn>, now_ms: TimeMs, follows_last_txn: bool) {
+        let state = &mut *self.0.state.borrow_mut();
+        state.forget_lookups();
+        // Only a flowlet makes many calls in one transaction that it can run again.
+        let is_flowlet = matches!(self.0.env.emits, Emits::Values(..));
+        state
+            .datasets
+            .objects
+            .begin_txn(is_flowlet && txn.as_ref().is_some_and(|txn| !txn.is_eager()), follows_last_txn);
+        self.0.txn.replace(txn);
+        self.0.now_ms.set(now_ms);
     }
 
     #[inline]
@@ -133,8 +145,12 @@ impl Context {
         state.lineage.end_call(result.is_ok());
         if result.is_err() {
             state.forget_lookups();
-            self.0.txn.borrow_mut().iter_mut().for_each(Txn::rollback_to_savepoint);
+            if let Some(txn) = &mut *self.0.txn.borrow_mut() {
+                txn.rollback_to_savepoint();
+                state.datasets.objects.undo_call(txn);
+            }
         }
+        state.datasets.objects.end_call();
         result
     }
 
@@ -147,6 +163,21 @@ impl Context {
 
     pub(crate) fn with_lineage<T>(&self, work: impl FnOnce(&mut LineageRecorder) -> T) -> T {
         work(&mut self.0.state.borrow_mut().lineage)
+    }
+
+    /// Keeps the last transaction's metric changes and wake-ups for [`Self::end_set_aside_txn`], so that the next can
+    /// begin while this one commits.
+    pub(crate) fn set_txn_aside(&self) {
+        let state = &mut *self.0.state.borrow_mut();
+        state.pending_metrics.swap_set_aside();
+        std::mem::swap(&mut state.wakeups, &mut state.set_aside_wakeups);
+    }
+
+    /// [`Self::end_txn`] for the transaction that was set aside. It leaves the current one as it is.
+    pub(crate) fn end_set_aside_txn(&self, committed: bool) {
+        self.set_txn_aside();
+        self.end_txn(committed);
+        self.set_txn_aside();
     }
 
     /// Applies the last transaction's metric changes if it committed, and wakes the owners of the timers that it set.

@@ -6,9 +6,11 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::lineage_recorder::LineageTarget;
+use super::object_cache::{DecodedObject, ObjectCache, ReadFor, StoredObject};
 use super::open_datasets::{OpenDataset, OpenDatasets, load_if_changed};
 use super::pending_metrics::Change;
 use super::{Context, InstanceState};
+use crate::apps::failure::catch_panic;
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
@@ -75,20 +77,32 @@ impl DatasetHandle {
         })
     }
 
+    /// Runs an operation that knows nothing of cached objects, and so first writes those back.
     #[inline]
     pub(super) fn operate<T>(
         &self,
         usage: Usage,
         operation: impl FnOnce(&mut DatasetAccess<'_>) -> Result<T>,
     ) -> Result<T> {
+        if self.kind == DatasetType::ObjectStore {
+            self.ctx.bypass_object_cache(self.slot)?;
+        }
+        self.operate_with_cache(|access, _| operation(access).map(|value| (value, usage)))
+    }
+
+    #[inline]
+    fn operate_with_cache<T>(
+        &self,
+        operation: impl FnOnce(&mut DatasetAccess<'_>, &mut ObjectCache) -> Result<(T, Usage)>,
+    ) -> Result<T> {
         self.ctx.operate(|txn, state| {
-            let OpenDatasets { slots, key } = &mut state.datasets;
+            let OpenDatasets { slots, key, objects } = &mut state.datasets;
             let slot = &mut slots[self.slot];
             slot.refresh(txn)?;
             if slot.dataset.kind() != self.kind {
                 return Err(wrong_kind(&slot.dataset, self.kind));
             }
-            let value = operation(&mut slot.dataset.access(txn, key, self.ctx.now_ms()))?;
+            let (value, usage) = operation(&mut slot.dataset.access(txn, key, self.ctx.now_ms()), objects)?;
             let amounts = match usage {
                 Usage::Read => [1, 0, 1, 0],
                 Usage::Write { bytes } => [0, 1, 1, bytes as i64],
@@ -123,19 +137,42 @@ impl DatasetHandle {
 
     /// Sets a cell, or deletes it if `value` is `None`.
     pub fn set(&self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
-        self.operate(Usage::Write { bytes: value.map_or(0, <[u8]>::len) }, |access| {
+        self.operate_with_cache(|access, objects| {
             let fits = self.ctx.check_value_size("value", value.unwrap_or_default());
             fits.map_err(|error| access.dataset.locate(error, row, column))?;
-            access.set(row, column, value)
+            objects.write_past(self.slot, access, row, |access| access.set(row, column, value))?;
+            Ok(((), Usage::Write { bytes: value.map_or(0, <[u8]>::len) }))
         })
     }
 
     /// [`Self::set`] for an object store, with JSON that a serializer has just written.
     pub fn set_serialized(&self, key: &[u8], json: &[u8]) -> Result<()> {
-        self.operate(Usage::Write { bytes: json.len() }, |access| {
-            let fits = self.ctx.check_value_size("value", json);
-            fits.map_err(|error| access.dataset.locate(error, key, VALUE_COLUMN))?;
-            access.set_serialized(key, json)
+        self.operate_with_cache(|access, objects| {
+            objects.write_past(self.slot, access, key, |access| self.ctx.write_object(access, key, json))?;
+            Ok(((), Usage::Write { bytes: json.len() }))
+        })
+    }
+
+    /// Reads a key of an object store.
+    #[inline]
+    pub fn get_object(&self, key: &[u8], purpose: ReadFor) -> Result<StoredObject> {
+        self.operate_with_cache(|access, objects| {
+            let stored = objects.get(self.slot, access, key, purpose)?;
+            let usage = match stored {
+                StoredObject::Decoded(_, bytes) if purpose == ReadFor::Changing => Usage::Both { bytes },
+                _ => Usage::Read,
+            };
+            Ok((stored, usage))
+        })
+    }
+
+    /// Sets a key of an object store to an object that may stay decoded.
+    #[inline]
+    pub fn put_object(&self, key: &[u8], object: DecodedObject) -> Result<()> {
+        self.operate_with_cache(|access, objects| {
+            let bytes = objects
+                .put(self.slot, access, (key, object), |access, json| self.ctx.write_object(access, key, json))?;
+            Ok(((), Usage::Write { bytes }))
         })
     }
 
@@ -218,6 +255,40 @@ impl DatasetHandle {
         let scan = Scan::all().start(time_column(start.unwrap_or(i64::MIN))).limit(limit.unwrap_or(usize::MAX));
         let scan = stop.into_iter().fold(scan, |scan, stop| scan.stop(time_column(stop)));
         Ok(self.columns(key, &scan)?.into_iter().map(|(column, value)| (column_time(&column), value)).collect())
+    }
+}
+
+/// The context's side of the [`ObjectCache`].
+impl Context {
+    fn write_object(&self, access: &mut DatasetAccess<'_>, key: &[u8], json: &[u8]) -> Result<()> {
+        self.check_value_size("value", json).map_err(|error| access.dataset.locate(error, key, VALUE_COLUMN))?;
+        access.set_serialized(key, json)
+    }
+
+    /// Writes the changed objects to the transaction, and moves its savepoint past them. If one can't be written, the
+    /// transaction is doomed to run again eagerly.
+    pub(crate) fn write_back_objects(&self) {
+        let (txn, state) = (&mut *self.0.txn.borrow_mut(), &mut *self.0.state.borrow_mut());
+        let OpenDatasets { slots, key, objects } = &mut state.datasets;
+        let Some(txn) = txn.as_mut().filter(|_| objects.has_changes()) else { return };
+        let write = |slot: usize, row: &[u8], json: &[u8]| {
+            self.write_object(&mut slots[slot].dataset.access(txn, key, self.now_ms()), row, json)
+        };
+        // An object's `Serialize` is user code.
+        if catch_panic(|| Ok(objects.write_back(write)?)).is_err() {
+            txn.retry_eagerly();
+            objects.clear();
+        }
+        txn.set_savepoint();
+    }
+
+    fn bypass_object_cache(&self, slot: usize) -> Result<()> {
+        if !self.0.state.borrow().datasets.objects.covers(slot) {
+            return Ok(());
+        }
+        self.0.state.borrow_mut().datasets.objects.bypass(slot);
+        self.write_back_objects();
+        self.with_txn(|txn| if txn.is_doomed() { Err(Error::conflict("the call runs again")) } else { Ok(()) })
     }
 }
 

@@ -7,8 +7,10 @@ mod accumulator_cache;
 pub mod calls;
 pub mod dataset_handle;
 mod environment;
+pub mod flat_object;
 pub mod kiji;
 pub mod lineage_recorder;
+pub mod object_cache;
 mod open_datasets;
 pub mod open_windows;
 pub mod outputs;
@@ -79,6 +81,8 @@ struct InstanceState {
     pending_metrics: PendingMetrics,
     lineage: LineageRecorder,
     wakeups: PendingWakeups,
+    /// The wake-ups of the transaction before, while that commits.
+    set_aside_wakeups: PendingWakeups,
     /// The meter that counts a flowlet's emitted values.
     emitted: Option<MeterSlot>,
     /// The number, from 1, of the last call that called a service.

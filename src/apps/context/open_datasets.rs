@@ -6,6 +6,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::lineage_recorder::AccessId;
+use super::object_cache::ObjectCache;
 use super::pending_metrics::MeterSlot;
 use crate::model::error::{Error, Result};
 use crate::model::names::DatasetName;
@@ -19,6 +20,7 @@ pub struct OpenDatasets {
     pub slots: Vec<OpenDataset>,
     /// A buffer that is reused for every cell key, so that a repeated key allocates nothing.
     pub key: Vec<u8>,
+    pub objects: ObjectCache,
 }
 
 pub struct OpenDataset {

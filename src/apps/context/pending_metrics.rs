@@ -21,6 +21,8 @@ struct Changes {
 struct PendingMeter {
     meter: Meter,
     in_txn: Changes,
+    /// The changes of the transaction before, while that commits.
+    set_aside: Changes,
     /// The number of the last call that changed the meter, and `in_txn` from before that call, to undo it if it fails.
     before: (u64, Changes),
 }
@@ -38,7 +40,8 @@ pub struct MeterSlot(usize);
 
 impl PendingMetrics {
     pub fn add_slot(&mut self, meter: Meter) -> MeterSlot {
-        self.pending.push(PendingMeter { meter, in_txn: Changes::default(), before: (self.call, Changes::default()) });
+        let none = Changes::default();
+        self.pending.push(PendingMeter { meter, in_txn: none, set_aside: none, before: (self.call, none) });
         MeterSlot(self.pending.len() - 1)
     }
 
@@ -78,6 +81,11 @@ impl PendingMetrics {
                 .for_each(|pending| pending.in_txn = pending.before.1);
         }
         self.call += 1;
+    }
+
+    /// Swaps the changes of the current transaction with those that are set aside.
+    pub fn swap_set_aside(&mut self) {
+        self.pending.iter_mut().for_each(|pending| std::mem::swap(&mut pending.in_txn, &mut pending.set_aside));
     }
 
     pub fn end_txn(&mut self, committed: bool) {

@@ -2,13 +2,10 @@
 
 use std::ops::Deref;
 
-use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
 use rquickjs::object::Property;
-use rquickjs::{
-    BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
-};
+use rquickjs::{BigInt, Coerced, Ctx, Exception, IntoJs, Object, Result, Type, TypedArray, Value, qjs};
 
-use super::ffi::{self, LargeNumbers};
+use super::ffi::{self, Argument, Arguments, LargeNumbers, Text};
 use super::prelude::helper;
 use crate::model::error::{Error, listed, quoted};
 use crate::model::text::as_str;
@@ -43,22 +40,25 @@ pub fn wrong_type(value: &Value<'_>, what: &str, expected: &str) -> rquickjs::Er
 }
 
 /// The arguments of a host call. One that is missing is `undefined`.
-pub struct Args<'a, 'js>(Params<'a, 'js>);
+pub struct Args<'a, 'js>(Arguments<'a, 'js>);
 
-impl<'js> Args<'_, 'js> {
+impl<'a, 'js> Args<'a, 'js> {
+    #[inline]
     pub fn js(&self) -> &Ctx<'js> {
-        self.0.ctx()
+        self.0.js
     }
 
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.0.count()
     }
 
-    pub fn get(&self, index: usize) -> Value<'js> {
-        self.0.arg(index).unwrap_or_else(|| Value::new_undefined(self.js().clone()))
+    #[inline]
+    pub fn get(&self, index: usize) -> Argument<'a, 'js> {
+        self.0.get(index)
     }
 
     /// Turns the runtime's error into an exception.
+    #[inline]
     pub fn check<T>(&self, result: crate::model::error::Result<T>) -> Result<T> {
         result.map_err(|error| throw(self.js(), error))
     }
@@ -120,26 +120,16 @@ fn is_opaque(object: &Object<'_>) -> bool {
     }
 }
 
-struct HostFunction<F>(F);
-
-impl<'js, F: Fn(&Args<'_, 'js>) -> Result<R>, R: IntoJs<'js>> IntoJsFunc<'js, R> for HostFunction<F> {
-    fn param_requirements() -> ParamRequirement {
-        ParamRequirement::any()
-    }
-
-    fn call(&self, params: Params<'_, 'js>) -> Result<Value<'js>> {
-        let args = Args(params);
-        (self.0)(&args)?.into_js(args.js())
-    }
-}
-
 /// Gives `object` a method. `call` must hold no JavaScript value, since the garbage collector can't see into it.
 pub fn define<'js, R: IntoJs<'js>>(
     object: &Object<'js>,
     name: &str,
     call: impl Fn(&Args<'_, 'js>) -> Result<R> + 'js,
 ) -> Result<()> {
-    object.set(name, Function::new(object.ctx().clone(), HostFunction(call))?.with_name(name)?)
+    object.set(
+        name,
+        ffi::host_function(object.ctx(), name, move |arguments| call(&Args(arguments))?.into_js(arguments.js))?,
+    )
 }
 
 /// Bytes that came from JavaScript. An ASCII string is borrowed, not copied.
@@ -151,6 +141,7 @@ pub enum Blob<'js> {
 impl Deref for Blob<'_> {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         match self {
             Self::Text(text) => text.as_bytes(),
@@ -159,13 +150,17 @@ impl Deref for Blob<'_> {
     }
 }
 
-pub type Text<'js> = CString<'js, rquickjs::Utf8>;
-
+#[inline]
 pub fn text<'js>(value: &Value<'js>, what: &str) -> Result<Text<'js>> {
-    let string = value.as_string().ok_or_else(|| wrong_type(value, what, "a string"))?;
-    let unpaired =
-        |_| Exception::throw_type(value.ctx(), &format!("{what} has an unpaired surrogate; use toWellFormed()"));
-    string.clone().to_cstring()?.validate().map_err(unpaired)
+    if !value.is_string() {
+        return Err(wrong_type(value, what, "a string"));
+    }
+    Text::of(value)?.ok_or_else(|| unpaired_surrogate(value, what))
+}
+
+#[cold]
+fn unpaired_surrogate(value: &Value<'_>, what: &str) -> rquickjs::Error {
+    Exception::throw_type(value.ctx(), &format!("{what} has an unpaired surrogate; use toWellFormed()"))
 }
 
 /// A string, or a number as its decimal text.
@@ -183,6 +178,7 @@ fn byte_array(value: &Value<'_>) -> Option<Vec<u8>> {
 }
 
 /// A string or a `Uint8Array`.
+#[inline]
 pub fn blob<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
     if value.is_string() {
         return text(value, what).map(Blob::Text);
@@ -191,6 +187,7 @@ pub fn blob<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
 }
 
 /// A string, a `Uint8Array`, or a number as its decimal text.
+#[inline]
 pub fn key<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
     if value.is_number() || value.is_big_int() { key_text(value, what).map(Blob::Text) } else { blob(value, what) }
 }
@@ -255,7 +252,7 @@ fn write_json<'js>(value: &Value<'js>, large_numbers: LargeNumbers) -> Result<Op
         return Ok(Some(Blob::Owned(json)));
     }
     let Some(json) = value.ctx().json_stringify(value.clone())? else { return Ok(None) };
-    let json = json.to_cstring()?.validate()?;
+    let json = text(&json, "the JSON")?;
     if large_numbers == LargeNumbers::WithFraction && has_long_integer(json.as_bytes()) {
         return written_by("stringifyState", value).map(Some);
     }

@@ -10,8 +10,8 @@
  */
 
 /**
- * The host's methods on a stream event. `plainJson` gives `undefined` for a body that it leaves to `parse`.
- * @typedef {Record<"text" | "headersJson", () => string> & Record<"bytes" | "plainJson" | "key" | "timestamp" | "offset", () => unknown>} EventReaders
+ * The host's methods on a stream event. `json` calls `exactJson` for a body that is invalid or unusual.
+ * @typedef {Record<"text" | "headersJson", () => string> & Record<"bytes" | "json" | "key" | "timestamp" | "offset", () => unknown>} EventReaders
  */
 
 /** @typedef {{ parse(json: string, reviver: typeof exactInteger): unknown, rawJSON(json: string): object }} ExactJson */
@@ -194,13 +194,13 @@ export default function install(host) {
     },
 
     /** @param {EventReaders} readers */
-    finishEvent({ text, bytes, plainJson, headersJson, key, timestamp, offset }) {
+    finishEvent({ text, bytes, json, headersJson, key, timestamp, offset }) {
       const prototype = {
         text,
         bytes,
-        plainJson,
-        json() {
-          return this.plainJson() ?? host.parse(this.text());
+        json,
+        exactJson() {
+          return host.parse(this.text());
         },
         get headers() {
           const value = host.parse(headersJson.call(this) || "{}");
@@ -213,7 +213,7 @@ export default function install(host) {
       };
       eventPrototype = prototype;
       const getters = { key: { get: key }, timestamp: { get: timestamp }, offset: { get: offset } };
-      return Object.defineProperties(prototype, { ...getters, plainJson: { enumerable: false } });
+      return Object.defineProperties(prototype, { ...getters, exactJson: { enumerable: false } });
     },
 
     /** @type {(body: Record<string, () => unknown>, method: string, path: string, query: object, headers: object) => object} */

@@ -176,6 +176,13 @@ impl Default for FlowletSpec {
     }
 }
 
+impl FlowletSpec {
+    /// Whether a batch of this many inputs has reached a bound that the application has set.
+    pub fn ends_batch_by_count(&self, inputs: u64) -> bool {
+        self.batch < BATCH_MAX && inputs >= self.batch
+    }
+}
+
 impl Renamable for FlowSpec {
     fn earlier_names(&self) -> &[Name] {
         &self.renamed_from

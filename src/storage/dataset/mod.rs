@@ -259,6 +259,22 @@ impl DatasetAccess<'_> {
         self.at_cell(row, column, Self::read)
     }
 
+    /// Makes the commit depend on a cell whose value the caller knows. Returns false if it has to be read all the same.
+    pub fn track_read(&mut self, row: &[u8], column: &[u8]) -> bool {
+        let is_one_key = self.dataset.ttl.is_none() && self.dataset.record.staged_writes.is_none();
+        if is_one_key {
+            write_key(self.key, self.dataset.record.id, row, column);
+            self.txn.track_read(self.key);
+        }
+        is_one_key
+    }
+
+    /// Whether the transaction has written a cell.
+    pub fn has_written(&mut self, row: &[u8], column: &[u8]) -> bool {
+        write_key(self.key, self.dataset.record.id, row, column);
+        self.txn.has_written(self.key)
+    }
+
     pub fn get_counter(&mut self, row: &[u8], column: &[u8]) -> Result<i64> {
         self.at_cell(row, column, |access, key| counter_of(access.read(key)?.as_deref()))
     }

@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use super::chunk::{Block, Chunk, Selection};
 pub use super::key::Key;
 pub use super::ranges::{KeyRange, SortedRanges};
+pub use super::write_history::HistoryPlace;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::Offset;
@@ -203,6 +204,8 @@ pub struct Commit {
     /// Whether the commit may go ahead on a full disk. That is for the server's own bookkeeping, which limits keep
     /// small.
     pub may_use_reserve: bool,
+    /// Where the store notes this commit's place, for the [`ReadSet::except`] of a later one.
+    pub place: Option<Arc<HistoryPlace>>,
 }
 
 impl Commit {
@@ -240,6 +243,8 @@ pub fn numbering_write() -> (Key, Write) {
 /// Keys and ranges that must not have been written since the snapshot.
 pub struct ReadSet {
     pub snapshot: Arc<dyn Snapshot>,
+    /// A commit after the snapshot whose writes the transaction has seen, and which so is no conflict.
+    pub except: Option<Arc<HistoryPlace>>,
     /// The keys that were read, sorted.
     pub keys: Vec<Key>,
     pub ranges: SortedRanges,

@@ -6,11 +6,41 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::store::{Key, KeyRange, SortedRanges};
+use parking_lot::Mutex;
+
+use super::key::Key;
+use super::ranges::{KeyRange, SortedRanges};
 
 /// Everything written after some snapshot: the next commit, and the history that follows it.
 #[derive(Default)]
-pub struct WriteHistory(OnceLock<(Written, Arc<WriteHistory>)>);
+pub struct WriteHistory {
+    /// It grows by one with each commit along the list.
+    position: i64,
+    next: OnceLock<(Written, Arc<WriteHistory>)>,
+}
+
+/// Where one commit lies in a store's write history.
+#[derive(Default)]
+pub struct HistoryPlace(Mutex<Option<Place>>);
+
+#[derive(Clone)]
+struct Place {
+    position: i64,
+    /// If that entry stands for a whole group of commits: the group's own history, and the commit's position in it.
+    group: Option<(Arc<WriteHistory>, i64)>,
+}
+
+impl HistoryPlace {
+    /// The commit is the next one of this history.
+    pub fn set_next_of(&self, history: &WriteHistory) {
+        *self.0.lock() = Some(Place { position: history.position, group: None });
+    }
+
+    /// The commit is part of the entry at `position`, and the next one of the history from `start` to `end`.
+    pub fn set_in_group(&self, position: i64, start: &Arc<WriteHistory>, end: &WriteHistory) {
+        *self.0.lock() = Some(Place { position, group: Some((start.clone(), end.position)) });
+    }
+}
 
 /// The keys that one commit wrote, in two sorted lists.
 struct Written {
@@ -20,6 +50,10 @@ struct Written {
 }
 
 impl WriteHistory {
+    pub fn at(position: i64) -> Arc<Self> {
+        Arc::new(Self { position, next: OnceLock::new() })
+    }
+
     /// Records a commit at the end of the list and returns the new end.
     pub fn extend(&self, sorted_keys: Vec<Key>) -> Arc<Self> {
         self.extend_apart(sorted_keys, Vec::new())
@@ -28,19 +62,34 @@ impl WriteHistory {
     /// [`Self::extend`] with the deleted keys apart, so that [`Self::first_puts`] leaves them out.
     pub fn extend_apart(&self, put: Vec<Key>, deleted: Vec<Key>) -> Arc<Self> {
         debug_assert!(put.is_sorted() && deleted.is_sorted(), "conflicts are found by binary search");
-        debug_assert!(self.0.get().is_none(), "only the end of the history may be extended");
-        self.0.get_or_init(|| (Written { put, deleted }, Arc::default())).1.clone()
+        debug_assert!(self.next.get().is_none(), "only the end of the history may be extended");
+        self.next.get_or_init(|| (Written { put, deleted }, Self::at(self.position + 1))).1.clone()
     }
 
     /// The sorted keys that the first commit may have brought to life, and the history after that commit.
     pub fn first_puts(&self) -> Option<(&[Key], &Arc<Self>)> {
-        self.0.get().map(|(written, rest)| (written.put.as_slice(), rest))
+        self.next.get().map(|(written, rest)| (written.put.as_slice(), rest))
     }
 
     /// Whether a commit in this history wrote one of the keys, or a key within one of the ranges. For each commit, the
     /// number of searches follows the smaller of what it wrote and what was read.
     pub fn touches(&self, sorted_keys: &[Key], ranges: &SortedRanges) -> bool {
-        let commits = std::iter::successors(self.0.get(), |(_, next)| next.0.get());
+        self.touches_outside(None, sorted_keys, ranges)
+    }
+
+    /// [`Self::touches`] for all commits but one.
+    pub fn touches_except(&self, except: Option<&HistoryPlace>, sorted_keys: &[Key], ranges: &SortedRanges) -> bool {
+        let Some(Place { position, group }) = except.and_then(|place| place.0.lock().clone()) else {
+            return self.touches(sorted_keys, ranges);
+        };
+        self.touches_outside(Some(position), sorted_keys, ranges)
+            || group.is_some_and(|(group, position)| group.touches_outside(Some(position), sorted_keys, ranges))
+    }
+
+    fn touches_outside(&self, position: Option<i64>, sorted_keys: &[Key], ranges: &SortedRanges) -> bool {
+        let histories = std::iter::successors(Some(self), |history| history.next.get().map(|(_, rest)| &**rest));
+        let commits =
+            histories.filter(|history| Some(history.position) != position).filter_map(|history| history.next.get());
         commits.flat_map(|(written, _)| [&written.put, &written.deleted]).any(|written| {
             intersect(written, sorted_keys) || reaches_into(written, ranges, |key, bound| **key < *bound)
         })
@@ -75,9 +124,9 @@ fn reaches_into(mut keys: &[Key], mut ranges: &[KeyRange], is_before: impl Fn(&K
 impl Drop for WriteHistory {
     /// Unlinks in a loop; recursion would overflow the stack on a long list.
     fn drop(&mut self) {
-        let mut rest = self.0.take();
+        let mut rest = self.next.take();
         while let Some((_, next)) = rest {
-            rest = Arc::into_inner(next).and_then(|mut next| next.0.take());
+            rest = Arc::into_inner(next).and_then(|mut next| next.next.take());
         }
     }
 }

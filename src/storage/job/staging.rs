@@ -228,7 +228,12 @@ impl Staging {
         };
         let ranges: SortedRanges = reads.ranges.iter().filter_map(staged_range).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
-        (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.basis.clone(), keys, ranges })
+        (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet {
+            except: None,
+            snapshot: view.basis.clone(),
+            keys,
+            ranges,
+        })
     }
 
     async fn write(&self, writes: &[(Key, Write)]) -> Result<()> {

@@ -6,6 +6,7 @@ mod brokers;
 mod changelogs;
 mod datasets;
 mod kiji;
+mod overlap;
 mod partitions;
 mod postgres;
 mod registry;
@@ -81,7 +82,7 @@ impl Rig {
     fn reads(&self, keys: &[&str], ranges: &[(&str, &str)]) -> Option<ReadSet> {
         let keys = keys.iter().map(|key| key.as_bytes().into()).collect();
         let ranges = ranges.iter().map(|(start, end)| start.as_bytes().to_vec()..end.as_bytes().to_vec()).collect();
-        Some(ReadSet { snapshot: self.database.store().snapshot(), keys, ranges })
+        Some(ReadSet { except: None, snapshot: self.database.store().snapshot(), keys, ranges })
     }
 
     fn bodies(&self, log: LogId) -> Vec<String> {

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use metrics::Histogram;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, watch};
 
 use super::Txn;
 use crate::model::error::{Error, Result};
@@ -62,9 +62,34 @@ impl Attempts {
     pub fn has_priority(&self) -> bool {
         self.conflicts >= CONFLICTS_BEFORE_PRIORITY
     }
+
+    /// Whether the work must run again with each write checked as it is made.
+    pub fn is_eager(&self) -> bool {
+        self.checks_deltas
+    }
+
+    pub(super) fn add_datasets(&mut self, datasets: BTreeSet<DatasetId>) {
+        self.datasets.extend(datasets);
+    }
+
+    /// Learns from the store's answer.
+    pub(super) fn record(&mut self, result: Result<(), Rejection>) -> Result<CommitOutcome> {
+        match result {
+            Ok(()) => {
+                *self = Self { is_service: self.is_service, ..Self::default() };
+                return Ok(CommitOutcome::Committed);
+            }
+            Err(Rejection::Conflict) => self.conflicts += 1,
+            Err(Rejection::BadDelta(_)) => self.checks_deltas = true,
+            Err(Rejection::Fenced) => return Err(Error::unavailable("the program was stopped or its work was moved")),
+            Err(Rejection::Failed(error)) => return Err(error),
+        }
+        Ok(CommitOutcome::Retry)
+    }
 }
 
 /// The priority locks that a transaction holds. Dropping this releases them.
+#[derive(Default)]
 pub struct PriorityGuard {
     _locks: Vec<OwnedRwLockWriteGuard<()>>,
 }
@@ -165,36 +190,29 @@ impl Database {
             Ok(None) => Ok(()),
             Err(rejection) => Err(rejection),
         };
-        match result {
-            Ok(()) => {
-                *attempts = Attempts { is_service: attempts.is_service, ..Attempts::default() };
-                return Ok(CommitOutcome::Committed);
-            }
-            Err(Rejection::Conflict) => attempts.conflicts += 1,
-            Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
-            Err(Rejection::Fenced) => return Err(Error::unavailable("the program was stopped or its work was moved")),
-            Err(Rejection::Failed(error)) => return Err(error),
-        }
-        Ok(CommitOutcome::Retry)
+        attempts.record(result)
     }
 
-    /// Records which datasets the commit uses, waits for any transaction with priority on those that it writes, and
-    /// sends it to the store.
     async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
-        let used = &mut attempts.datasets;
+        attempts.add_datasets(datasets_used(&commit));
         let written = datasets_of(commit.writes.iter().map(|(key, _)| key));
-        used.extend(&written);
-        if let Some(reads) = &commit.reads {
-            used.extend(datasets_of(reads.keys.iter()));
-            used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));
-        }
-        let mut shared_locks = Vec::new();
+        let _locks = self.lock_shared(written, attempts).await;
+        self.apply(commit).await.map(drop)
+    }
+
+    /// Waits for any transaction with priority on these datasets, and keeps further ones waiting.
+    pub(super) async fn lock_shared(
+        &self,
+        datasets: Vec<DatasetId>,
+        attempts: &Attempts,
+    ) -> Vec<OwnedRwLockReadGuard<()>> {
+        let mut locks = Vec::new();
         if !attempts.has_priority() {
-            for dataset in written {
-                shared_locks.extend(self.acquire_priority_lock(dataset, attempts, RwLock::read_owned).await);
+            for dataset in datasets {
+                locks.extend(self.acquire_priority_lock(dataset, attempts, RwLock::read_owned).await);
             }
         }
-        self.apply(commit).await.map(drop)
+        locks
     }
 
     /// Sends a commit straight to the store, and measures how long it takes. Writes that depend on no read need no
@@ -222,13 +240,23 @@ impl Database {
     }
 }
 
+/// The ids of the priority locks of all that a commit reads and writes.
+pub(super) fn datasets_used(commit: &Commit) -> BTreeSet<DatasetId> {
+    let mut used = BTreeSet::from_iter(datasets_of(commit.writes.iter().map(|(key, _)| key)));
+    if let Some(reads) = &commit.reads {
+        used.extend(datasets_of(reads.keys.iter()));
+        used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));
+    }
+    used
+}
+
 /// The ids of the keys' priority locks, in the order in which locks are taken, which is not the order of the keys.
-fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
+pub(super) fn datasets_of<'a>(keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
     let mut datasets = Vec::new();
     // Instances may contend for one timer as for a cell, so a flowlet's state has a lock too. No dataset has its id.
     let other =
         |key: &Key| state_of(key).map(|state| DatasetId(state.0)).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER));
-    for dataset in sorted_keys.filter_map(|key| dataset_of(key).or_else(|| other(key))) {
+    for dataset in keys.filter_map(|key| dataset_of(key).or_else(|| other(key))) {
         if datasets.last() != Some(&dataset) {
             datasets.push(dataset);
         }

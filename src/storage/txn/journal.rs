@@ -55,7 +55,12 @@ impl Txn {
 
     pub fn has_read_cells(&self) -> bool {
         let scanned = self.ranges.iter().map(|range| range.start.as_slice());
-        self.reads.keys().map(|key| &**key).chain(scanned).any(|key| dataset_of(key).is_some())
+        self.reads
+            .keys()
+            .chain(&self.tracked_keys)
+            .map(|key| &**key)
+            .chain(scanned)
+            .any(|key| dataset_of(key).is_some())
     }
 
     pub fn has_appends_except_to(&self, log: LogId) -> bool {

@@ -8,37 +8,39 @@ pub mod appending;
 mod commit_hooks;
 pub mod database;
 pub mod journal;
+pub mod overlap;
 pub mod overlay;
 mod scan_index;
+mod typed;
 
 use std::any::Any;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::scan_index::ScanIndex;
 use super::engine::chunk::{Block, BlockWriter};
 use super::engine::store::{
-    Commit, Key, KeyRange, LogId, LogOp, Producer, ReadSet, Rejection, Snapshot, Visitor, Write,
+    Commit, HistoryPlace, Key, KeyRange, LogId, LogOp, Producer, ReadSet, Rejection, Snapshot, Visitor, Write,
 };
-use super::records::keys::{self, Path};
+use super::records::keys;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
-use crate::model::error::{Error, Kind, Result, quoted};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Record;
-use crate::model::text::to_json;
 
 /// Roughly what keeping one more key costs beyond its bytes.
 const ENTRY_OVERHEAD_BYTES: usize = 64;
 
 pub struct Txn {
     snapshot: Arc<dyn Snapshot>,
+    predecessor: Option<Predecessor>,
     reads: IndexMap<Key, Option<Bytes>, RandomState>,
+    /// Keys that count as read, though their values came from elsewhere.
+    tracked_keys: Vec<Key>,
     ranges: Vec<KeyRange>,
     writes: IndexMap<Key, Write, RandomState>,
     /// Kept only once something scans.
@@ -67,6 +69,14 @@ pub trait CommitHook: Any + Send + Sync {
     fn run(self: Box<Self>, txn: &mut Txn) -> Result<()>;
 }
 
+/// The commit that was under way when a transaction began, and whose writes its snapshot shows. See [`overlap`].
+#[derive(Clone)]
+struct Predecessor {
+    /// The store's own snapshot, without those writes.
+    snapshot: Arc<dyn Snapshot>,
+    place: Arc<HistoryPlace>,
+}
+
 #[derive(Default)]
 struct Savepoint {
     writes: usize,
@@ -82,7 +92,9 @@ impl Txn {
     pub fn new(snapshot: Arc<dyn Snapshot>, checks_deltas: bool) -> Self {
         Self {
             snapshot,
+            predecessor: None,
             reads: IndexMap::default(),
+            tracked_keys: Vec::new(),
             ranges: Vec::new(),
             writes: IndexMap::default(),
             scan_index: None,
@@ -141,6 +153,16 @@ impl Txn {
         self.doom.is_some()
     }
 
+    /// Whether writes must be checked when they are made, and none may be put off. See [`Self::retry_eagerly`].
+    pub fn is_eager(&self) -> bool {
+        self.checks_deltas
+    }
+
+    /// Dooms the transaction to run again eagerly, because a write that was put off has gone wrong like a bad delta.
+    pub fn retry_eagerly(&mut self) {
+        self.doom.get_or_insert(Rejection::BadDelta(Key::from(&[][..])));
+    }
+
     /// Whether the store has taken the snapshot away. Any failure may be due to that, so the work must run again.
     pub fn is_revoked(&self) -> bool {
         self.snapshot.is_revoked()
@@ -174,6 +196,16 @@ impl Txn {
     /// [`Self::get`] for a key that a fence protects and that is not a counter. The commit does not check this read.
     pub fn get_untracked(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.has_written(key) { self.get(key) } else { self.doom_on_store_failure(self.snapshot.get(key)) }
+    }
+
+    /// Makes the commit depend on a key as if it had been read.
+    pub fn track_read(&mut self, key: &[u8]) {
+        self.charge(key.len());
+        self.tracked_keys.push(key.into());
+    }
+
+    pub fn has_predecessor(&self) -> bool {
+        self.predecessor.is_some()
     }
 
     pub fn has_written(&self, key: &[u8]) -> bool {
@@ -341,29 +373,42 @@ impl Txn {
     /// The commit to send to the store, or `None` if nothing was written: the snapshot is then the transaction's place
     /// in the serial order. Fails if the transaction is doomed or revoked.
     pub fn into_commit(mut self) -> Result<Option<Commit>, Rejection> {
+        let writes = self.take_writes().into_iter().collect();
+        self.into_commit_of(writes)
+    }
+
+    /// Ends the transaction's work.
+    fn take_writes(&mut self) -> IndexMap<Key, Write, RandomState> {
         self.run_commit_hooks();
+        debug_assert!(
+            self.scan_index.as_ref().is_none_or(|index| index.agrees_with(&self.writes)),
+            "scans must have seen exactly the buffered writes"
+        );
+        std::mem::take(&mut self.writes)
+    }
+
+    fn into_commit_of(self, mut writes: Vec<(Key, Write)>) -> Result<Option<Commit>, Rejection> {
         if self.is_revoked() {
             return Err(Rejection::Conflict);
         }
         if let Some(rejection) = self.doom {
             return Err(rejection);
         }
-        debug_assert!(
-            self.scan_index.as_ref().is_none_or(|index| index.agrees_with(&self.writes)),
-            "scans must have seen exactly the buffered writes"
-        );
         let mut logs = self.log_ops;
         for (log, writer) in self.appends.into_iter().filter(|(_, writer)| writer.count() > 0) {
             logs.push((log, LogOp::Append { producer: self.producer, blocks: writer.into_blocks() }));
         }
-        if self.writes.is_empty() && logs.is_empty() {
+        if writes.is_empty() && logs.is_empty() {
             return Ok(None);
         }
-        let mut writes: Vec<_> = self.writes.into_iter().collect();
         writes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
-        let mut keys: Vec<_> = self.reads.into_keys().collect();
+        let mut keys: Vec<_> = self.reads.into_keys().chain(self.tracked_keys).collect();
         keys.sort_unstable();
-        let reads = ReadSet { snapshot: self.snapshot, keys, ranges: self.ranges.into_iter().collect() };
+        let (snapshot, except) = match self.predecessor {
+            Some(Predecessor { snapshot, place }) => (snapshot, Some(place)),
+            None => (self.snapshot, None),
+        };
+        let reads = ReadSet { snapshot, except, keys, ranges: self.ranges.into_iter().collect() };
         let writes_user_data = writes.iter().any(|(key, write)| *write != Write::Delete && keys::is_data(key));
         Ok(Some(Commit {
             reads: Some(reads),
@@ -372,79 +417,8 @@ impl Txn {
             logs,
             writes_user_data,
             may_use_reserve: self.may_use_reserve,
+            place: None,
         }))
-    }
-}
-
-/// Typed access to the catalog's records.
-impl Txn {
-    pub fn load<T: DeserializeOwned>(&mut self, path: &Path<T>) -> Result<Option<T>> {
-        self.get(path.bytes())?.map(|value| decode(path.bytes(), &value)).transpose()
-    }
-
-    pub fn load_all<T: DeserializeOwned>(&mut self, prefix: &Path<T>) -> Result<Vec<T>> {
-        let mut records = Vec::new();
-        self.scan(prefix.range(), &mut |key, value| {
-            records.push(decode(key, value)?);
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(records)
-    }
-
-    /// Writes a record, and returns its bytes as stored, for a later [`Self::fence`].
-    pub fn save<T: Serialize>(&mut self, path: &Path<T>, record: &T) -> Bytes {
-        let value = Bytes::from(to_json(record));
-        self.put(path.bytes(), value.clone());
-        value
-    }
-
-    /// [`Self::save`] for a record that users can add more of, and that is listed with all of its kind.
-    pub fn save_entity<T: Serialize>(&mut self, kind: &'static str, path: &Path<T>, record: &T) -> Result<()> {
-        if self.get(path.bytes())?.is_none() && !self.added_entity_kinds.contains(&(path.tag(), kind)) {
-            self.added_entity_kinds.push((path.tag(), kind));
-        }
-        self.save(path, record);
-        Ok(())
-    }
-
-    /// Fails if there are more than `entities_max` entities of a kind that [`Self::save_entity`] has added to. Each
-    /// kind is counted once, however many of it were added.
-    pub fn check_entities(&mut self, entities_max: usize) -> Result<()> {
-        for (tag, kind) in std::mem::take(&mut self.added_entity_kinds) {
-            let mut count = 0;
-            self.scan(keys::prefix_range(vec![tag]), &mut |_, _| {
-                count += 1;
-                Ok(ControlFlow::Continue(()))
-            })?;
-            if count > entities_max {
-                let message = format!("the server may have {entities_max} {kind} (entities_max); delete some");
-                return Err(Error::new(Kind::Exhausted, message));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn delete_range(&mut self, range: KeyRange) -> Result<()> {
-        let mut found = Vec::new();
-        self.scan(range, &mut |key, _| {
-            found.push(key.to_vec());
-            Ok(ControlFlow::Continue(()))
-        })?;
-        found.iter().for_each(|key| self.delete(key));
-        Ok(())
-    }
-
-    /// A number that no other log, dataset or flowlet has or had.
-    pub fn next_id(&mut self) -> Result<u64> {
-        let id = self.load(&keys::last_id())?.unwrap_or(0) + 1;
-        self.save(&keys::last_id(), &id);
-        Ok(id)
-    }
-
-    pub fn create_log(&mut self) -> Result<LogId> {
-        let log = LogId(self.next_id()?);
-        self.change_log(log, LogOp::Create);
-        Ok(log)
     }
 }
 

@@ -22,7 +22,7 @@ use crate::storage::engine::store::{Key, KeyRange, Snapshot, Visitor, Write};
 /// A scan that is under way steps over this many deleted keys before it seeks, since a seek may cost a round trip.
 const STEPS_BEFORE_SEEK: usize = 16;
 
-type Writes = IndexMap<Key, Write, RandomState>;
+pub type Writes = IndexMap<Key, Write, RandomState>;
 
 pub struct ScanIndex {
     /// The keys whose write is not a delete.

@@ -5,7 +5,9 @@ use std::rc::Rc;
 use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
 
 use crate::apps::context::dataset_handle::DatasetHandle;
+use crate::apps::context::object_cache::{DecodedObject, ReadFor, StoredObject};
 use crate::apps::js::convert::{self, Args, Blob, Options, object_from, throw};
+use crate::apps::js::ffi::{self, Argument};
 use crate::model::dataset::{DatasetType, ValueType, counter_of};
 use crate::model::error::{Error, quoted};
 use crate::storage::dataset::cells::{Scan, VALUE_COLUMN, column_time, time_column};
@@ -60,7 +62,7 @@ impl<'js> CellAddress<'js> {
     }
 
     /// An argument after the address.
-    fn rest(&self, args: &Args<'_, 'js>, index: usize) -> Value<'js> {
+    fn rest<'a>(&self, args: &Args<'a, 'js>, index: usize) -> Argument<'a, 'js> {
         args.get(1 + usize::from(self.column.is_some()) + index)
     }
 
@@ -112,7 +114,15 @@ fn get_bytes<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<
 }
 
 fn get_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    get_as(handle, args, ValueType::String)
+    let (js, key) = (args.js(), convert::key(&args.get(0), "the key")?);
+    match args.check(handle.get_object(&key, ReadFor::Copying))? {
+        StoredObject::Missing => Ok(Value::new_null(js.clone())),
+        StoredObject::Json(json) => convert::from_json(js, &json),
+        StoredObject::Decoded(object, _) => {
+            let value = if let DecodedObject::Flat(flat) = &object { ffi::unflatten(js, flat) } else { None };
+            value.unwrap_or_else(|| convert::from_json(js, &args.check(object.to_json())?))
+        }
+    }
 }
 
 fn get_counter<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
@@ -150,11 +160,15 @@ fn put<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> 
 }
 
 fn put_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (at, json) = (CellAddress::of(handle, args)?, convert::to_stored_json(&args.get(1), "the value")?);
+    let (key, value) = (convert::key(&args.get(0), "the key")?, args.get(1));
+    if let Some(flat) = ffi::flatten(&value)? {
+        return args.check(handle.put_object(&key, DecodedObject::Flat(flat)))?.into_js(args.js());
+    }
+    let json = convert::to_stored_json(&value, "the value")?;
     let stored = match &json {
-        Blob::Owned(json) => handle.set_serialized(&at.row, json),
+        Blob::Owned(json) => handle.set_serialized(&key, json),
         // This text has passed through JavaScript, where an application can replace the functions that made it.
-        Blob::Text(_) => handle.set(&at.row, at.column(), Some(&json)),
+        Blob::Text(_) => handle.set(&key, VALUE_COLUMN, Some(&json)),
     };
     args.check(stored)?.into_js(args.js())
 }

@@ -3,17 +3,22 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use rquickjs::qjs::{self, JSAtom, JSClassID, JSContext};
+use rquickjs::qjs::{self, JSAtom, JSClassID, JSContext, JSValue};
 use rquickjs::{Ctx, Result, Value};
 
 use super::shapes::Shapes;
+use crate::apps::context::flat_object::FlatWriter;
 
 /// What this folder keeps for one QuickJS context.
 pub struct Cache {
     pub shapes: RefCell<Shapes>,
+    pub flat_writer: RefCell<FlatWriter>,
     /// The JSON of the first member names that were written, each with its colon. The cache owns the atoms.
     pub member_names: RefCell<foldhash::HashMap<JSAtom, Box<[u8]>>>,
+    /// Keeps the shape that every new object begins with alive.
+    empty_object: JSValue,
     pub to_json: JSAtom,
+    pub exact_json: JSAtom,
     pub object_class: JSClassID,
     pub array_class: JSClassID,
     pub event_class: JSClassID,
@@ -34,8 +39,11 @@ pub fn install(js: &Ctx<'_>) -> Result<()> {
     unsafe {
         let cache = Cache {
             shapes: RefCell::default(),
+            flat_writer: RefCell::default(),
             member_names: RefCell::default(),
+            empty_object: qjs::JS_DupValue(raw, object.as_raw()),
             to_json: qjs::JS_NewAtom(raw, c"toJSON".as_ptr()),
+            exact_json: qjs::JS_NewAtom(raw, c"exactJson".as_ptr()),
             object_class: qjs::JS_GetClassID(object.as_raw()),
             array_class: qjs::JS_GetClassID(array.as_raw()),
             event_class: qjs::JS_NewClassID(qjs::JS_GetRuntime(raw), &mut 0),
@@ -53,7 +61,9 @@ pub fn uninstall(js: &Ctx<'_>) {
         unsafe {
             cache.shapes.take().free(raw);
             cache.member_names.take().into_keys().for_each(|atom| qjs::JS_FreeAtom(raw, atom));
+            qjs::JS_FreeValue(raw, cache.empty_object);
             qjs::JS_FreeAtom(raw, cache.to_json);
+            qjs::JS_FreeAtom(raw, cache.exact_json);
         }
     }
 }

@@ -68,6 +68,18 @@ unsafe fn read(raw: *mut JSContext, this: JSValue, read: impl FnOnce(Entry<'_>) 
     }
 }
 
+/// Parses the body, or leaves that to the prototype's `exactJson` if our parser declines it.
+unsafe extern "C" fn json(raw: *mut JSContext, this: JSValue, _: i32, _: *mut JSValue) -> JSValue {
+    // SAFETY: QuickJS passes its live context, which has a cache while JavaScript can run.
+    unsafe {
+        read(raw, this, |entry| {
+            as_str(entry.record.body)
+                .and_then(|json| parse_raw(raw, json))
+                .unwrap_or_else(|| qjs::JS_Invoke(raw, this, cache(raw).exact_json, 0, std::ptr::null_mut()))
+        })
+    }
+}
+
 macro_rules! readers {
     ($($name:literal: |$raw:ident, $entry:ident| $value:expr),* $(,)?) => {
         [$({
@@ -85,14 +97,13 @@ pub fn install_event<'js>(js: &Ctx<'js>, finish: Function<'js>) -> Result<()> {
     let readers = readers! {
         c"text": |raw, entry| string(raw, &String::from_utf8_lossy(without_bom(entry.record.body))),
         c"bytes": |raw, entry| qjs::JS_NewUint8ArrayCopy(raw, entry.record.body.as_ptr(), entry.record.body.len() as _),
-        c"plainJson": |raw, entry| as_str(entry.record.body).and_then(|json| parse_raw(raw, json)).unwrap_or(qjs::JS_UNDEFINED),
         c"headersJson": |raw, entry| string(raw, &String::from_utf8_lossy(entry.record.headers)),
         c"key": |raw, entry| entry.record.key.map_or(qjs::JS_NULL, |key| string(raw, &String::from_utf8_lossy(key))),
         c"timestamp": |raw, entry| qjs::JS_NewFloat64(entry.time_ms as f64),
         c"offset": |raw, entry| qjs::JS_NewFloat64(entry.offset as f64),
     };
     let natives = Object::new(js.clone())?;
-    for (name, reader) in readers {
+    for (name, reader) in readers.into_iter().chain([(c"json", json as Method)]) {
         natives.set(&*name.to_string_lossy(), method(js, name, reader)?)?;
     }
     let (raw, prototype) = (js.as_raw().as_ptr(), finish.call::<_, Value>((natives,))?);

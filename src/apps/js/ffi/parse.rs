@@ -26,6 +26,7 @@ pub(super) unsafe fn parse_raw(raw: *mut JSContext, json: &str) -> Option<JSValu
         // Running out of memory can run a user's `Error.prepareStackTrace`, which could come here again.
         let cache = cache(raw);
         let mut parser = Parser { raw, shapes: &mut *cache.shapes.try_borrow_mut().ok()?, json, at: 0 };
+        parser.shapes.renew_if_useless(raw);
         let value = parser.value(0)?;
         if parser.peek().is_some() {
             qjs::JS_FreeValue(raw, value);
@@ -49,6 +50,24 @@ fn special_byte(bytes: &[u8]) -> Option<usize> {
         }
     }
     rest.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' ')).map(|index| 8 * words.len() + index)
+}
+
+/// How many digits the bytes begin with, and their number if it fits. Long numbers are read eight digits at a time.
+#[inline(always)]
+fn leading_digits(bytes: &[u8]) -> (usize, u64) {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let (mut count, mut number) = (0, 0u64);
+    if let Some(word) = bytes.first_chunk().map(|word| u64::from_le_bytes(*word) ^ (ONES * u64::from(b'0')))
+        && (word | word.wrapping_add(ONES * 6)) & (ONES * 0xf0) == 0
+    {
+        let pairs = (word * 10 + (word >> 8)) & 0x00ff_00ff_00ff_00ff;
+        let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+        (count, number) = (8, fours.wrapping_mul(10_000).wrapping_add(fours >> 32) & 0xffff_ffff);
+    }
+    while let Some(digit) = bytes.get(count).filter(|byte| byte.is_ascii_digit()) {
+        (count, number) = (count + 1, number.wrapping_mul(10).wrapping_add((digit - b'0').into()));
+    }
+    (count, number)
 }
 
 struct Parser<'a> {
@@ -83,43 +102,61 @@ impl<'a> Parser<'a> {
     }
 
     /// The rest of a string whose opening quote has been read.
-    #[inline]
+    #[inline(always)]
     fn text(&mut self) -> Option<std::borrow::Cow<'a, str>> {
-        let (start, mut has_escapes) = (self.at, false);
+        let start = self.at;
+        let end = start + special_byte(self.json.as_bytes().get(start..)?)?;
+        if self.json.as_bytes()[end] != b'"' {
+            return self.text_with_escapes();
+        }
+        self.at = end + 1;
+        self.json.get(start..end).map(Into::into)
+    }
+
+    #[inline(never)]
+    fn text_with_escapes(&mut self) -> Option<std::borrow::Cow<'a, str>> {
+        let start = self.at;
         loop {
             self.at += special_byte(self.json.as_bytes().get(self.at..)?)? + 1;
             match self.json.as_bytes()[self.at - 1] {
-                b'"' if has_escapes => {
+                b'"' => {
                     return serde_json::from_str::<String>(&self.json[start - 1..self.at]).ok().map(Into::into);
                 }
-                b'"' => return Some(self.json[start..self.at - 1].into()),
-                b'\\' => (self.at, has_escapes) = (self.at + 1, true),
+                b'\\' => self.at += 1,
                 _ => return None,
             }
         }
     }
 
+    #[inline(always)]
     fn number(&mut self) -> Option<JSValue> {
         let rest = &self.json.as_bytes()[self.at..];
         let sign = usize::from(rest[0] == b'-');
-        let digits = &rest[sign..sign + rest[sign..].iter().take_while(|byte| byte.is_ascii_digit()).count()];
+        let (count, size) = leading_digits(&rest[sign..]);
+        let (digits, size) = (&rest[sign..sign + count], size as f64);
         if digits.is_empty() || (digits[0] == b'0' && digits.len() > 1) {
             return None;
         }
         if let Some(b'.' | b'e' | b'E') = rest.get(sign + digits.len()) {
-            let length =
-                rest.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E')).count();
-            self.at += length;
-            return serde_json::from_slice(&rest[..length]).ok().map(qjs::JS_NewFloat64);
+            return self.number_with_fraction();
         }
         if digits.len() > EXACT_DIGITS_MAX {
             return None;
         }
         self.at += sign + digits.len();
-        let size = digits.iter().fold(0, |size, digit| size * 10 + i64::from(digit - b'0')) as f64;
         Some(qjs::JS_NewFloat64(if sign == 1 { -size } else { size }))
     }
 
+    #[inline(never)]
+    fn number_with_fraction(&mut self) -> Option<JSValue> {
+        let rest = &self.json.as_bytes()[self.at..];
+        let length =
+            rest.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E')).count();
+        self.at += length;
+        serde_json::from_slice(&rest[..length]).ok().map(qjs::JS_NewFloat64)
+    }
+
+    #[inline(always)]
     unsafe fn value(&mut self, depth: usize) -> Option<JSValue> {
         // SAFETY: the context is alive.
         unsafe {
@@ -152,6 +189,7 @@ impl<'a> Parser<'a> {
         }
     }
 
+    #[inline(never)]
     unsafe fn array(&mut self, depth: usize) -> Option<JSValue> {
         let mut items = Vec::new();
         // SAFETY: the array takes the items, or else they are freed.
@@ -164,29 +202,63 @@ impl<'a> Parser<'a> {
         }
     }
 
+    /// Collects the values while the members' names follow a known shape, and then builds the object at once.
+    #[inline(never)]
     unsafe fn object(&mut self, depth: usize) -> Option<JSValue> {
-        let (raw, mut cursor) = (self.raw, ShapeCursor::Start);
-        // SAFETY: defining a member takes its value even when it fails, and borrows its atom.
+        let (raw, first) = (self.raw, self.shapes.pending_values.len());
+        // `object` is set once a member has left the known shapes.
+        let (mut cursor, mut object): (ShapeCursor, Option<JSValue>) = (None, None);
+        // SAFETY: the object takes the values. After a failure both it and the pending values are freed.
         unsafe {
-            let object = Some(qjs::JS_NewObject(raw)).filter(|object| !qjs::JS_IsException(*object))?;
             let members = self.list(b'}', |parser| {
-                let name = parser.eat(b'"').then(|| parser.text()).flatten().filter(|_| parser.eat(b':'))?;
-                let node = parser.shapes.step(raw, cursor, &name);
-                cursor = node.map_or(ShapeCursor::Outside, ShapeCursor::At);
-                let known = node.and_then(|node| parser.shapes.atom(node));
-                let atom = known.or_else(|| new_atom(raw, &name))?;
-                let defined = parser
-                    .value(depth)
-                    .map(|value| qjs::JS_DefinePropertyValue(raw, object, atom, value, qjs::JS_PROP_C_W_E as _));
-                if known.is_none() {
-                    qjs::JS_FreeAtom(raw, atom);
-                }
-                defined.filter(|outcome| *outcome > 0).map(drop)
+                let rest = parser.peek().map(|_| &parser.json.as_bytes()[parser.at..])?;
+                let node = match object.is_none().then(|| parser.shapes.step_by_label(cursor, rest)).flatten() {
+                    Some((node, length)) => {
+                        parser.at += length;
+                        node
+                    }
+                    None => match parser.unforeseen_member(cursor, &mut object, depth)? {
+                        Some(node) => node,
+                        None => return Some(()),
+                    },
+                };
+                let value = parser.value(depth)?;
+                parser.shapes.pending_values.push(value);
+                cursor = Some(node);
+                Some(())
             });
             if members.is_none() {
-                qjs::JS_FreeValue(raw, object);
+                self.shapes.discard_pending(raw, first);
+                object.inspect(|object| qjs::JS_FreeValue(raw, *object));
+                return None;
             }
-            members.map(|()| object)
+            object.or_else(|| self.shapes.build(raw, cursor))
+        }
+    }
+
+    /// Reads a member's name, and returns its node. If it can have none, this builds `object` and defines the member.
+    #[inline(never)]
+    unsafe fn unforeseen_member(
+        &mut self,
+        cursor: ShapeCursor,
+        object: &mut Option<JSValue>,
+        depth: usize,
+    ) -> Option<Option<usize>> {
+        let (raw, name) = (self.raw, self.eat(b'"').then(|| self.text()).flatten().filter(|_| self.eat(b':'))?);
+        // SAFETY: defining a member takes its value even when it fails, and borrows its atom.
+        unsafe {
+            let object = match *object {
+                Some(object) => object,
+                None => match self.shapes.step(raw, cursor, &name) {
+                    Some(node) => return Some(Some(node)),
+                    None => *object.insert(self.shapes.build(raw, cursor)?),
+                },
+            };
+            let atom = new_atom(raw, &name)?;
+            let define = |value| qjs::JS_DefinePropertyValue(raw, object, atom, value, qjs::JS_PROP_C_W_E as _);
+            let defined = self.value(depth).map(define);
+            qjs::JS_FreeAtom(raw, atom);
+            defined.filter(|outcome| *outcome > 0).map(|_| None)
         }
     }
 }

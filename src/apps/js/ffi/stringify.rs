@@ -4,6 +4,7 @@ use rquickjs::qjs::{self, JSAtom, JSContext, JSValue};
 use rquickjs::{Error, Value};
 
 use super::cache::{Cache, cache};
+use super::flat::flatten_raw;
 
 const DEPTH_MAX: usize = 32;
 /// The bound on the output, whose memory is outside the runtime's limit.
@@ -149,6 +150,10 @@ impl Writer<'_> {
             if class != self.cache.object_class && class != self.cache.array_class {
                 return Err(Stop::Declined);
             }
+            if let Some(flat) = flatten_raw(raw, value).map_err(|_| Stop::Threw)? {
+                flat.write_json(&mut self.json);
+                return Ok(());
+            }
             let own_form = qjs::JS_GetProperty(raw, value, self.cache.to_json);
             self.with(own_form, |_, method| if qjs::JS_IsUndefined(method) { Ok(()) } else { Err(Stop::Declined) })?;
             if class == self.cache.array_class {
@@ -178,9 +183,34 @@ impl Writer<'_> {
                     writer.value(member, depth)
                 })
             });
+            if members.is_ok() && count > 0 {
+                self.learn_shape(std::slice::from_raw_parts(names, count as usize));
+            }
             qjs::JS_FreePropertyEnum(raw, names, count);
             self.json.push(b'}');
             members
+        }
+    }
+
+    /// Adds an object's members to the cache of shapes, so that the next such object is faster to make and to write.
+    unsafe fn learn_shape(&self, names: &[qjs::JSPropertyEnum]) -> Option<usize> {
+        let (raw, mut shapes) = (self.raw, self.cache.shapes.try_borrow_mut().ok()?);
+        // SAFETY: the shapes are this context's, and a name's bytes are valid until they are freed.
+        unsafe {
+            shapes.renew_if_useless(raw);
+            names.iter().try_fold(None, |cursor, name| {
+                let node = shapes.step_by_atom(cursor, name.atom).or_else(|| {
+                    let mut length = 0;
+                    let start =
+                        shapes.has_room(cursor).then(|| qjs::JS_AtomToCStringLen(raw, &raw mut length, name.atom));
+                    let start = start.filter(|start| !start.is_null())?;
+                    let text = str::from_utf8(std::slice::from_raw_parts(start.cast(), length as _)).ok();
+                    let node = text.and_then(|text| shapes.step(raw, cursor, text));
+                    qjs::JS_FreeCString(raw, start);
+                    node
+                });
+                node.map(Some)
+            })?
         }
     }
 }

@@ -12,6 +12,7 @@ use indexmap::IndexMap;
 
 use super::counters::{CounterLookup, Counters};
 use super::dedicated_trees::DedicatedTrees;
+use super::key_filter::KeyHash;
 use super::layout::{COMMON, GROUP_KEY, NO_LOG, chunk_key, log_key, stored_entries};
 use super::snapshot::EmbeddedSnapshot;
 use super::trees::Trees;
@@ -101,6 +102,9 @@ impl<'a> CommitGroup<'a> {
         let number = if commit.is_numbered() { self.sums(&[numbering_write()])?[0].1 } else { 0 };
 
         // Nothing below can fail.
+        if let Some(place) = commit.place.filter(|_| !commit.writes.is_empty()) {
+            place.set_next_of(self.history_end);
+        }
         self.stage_writes(commit.writes, sums);
         let mut committed = Committed::default();
         for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
@@ -144,6 +148,7 @@ impl<'a> CommitGroup<'a> {
         let (increments, mut sums) = (sums.len(), sums.into_iter());
         let deletes = writes.iter().filter(|(_, write)| matches!(write, Write::Delete)).count();
         let (mut put, mut deleted) = (Vec::with_capacity(writes.len() - deletes), Vec::with_capacity(deletes));
+        self.values.reserve(writes.len() - increments);
         for (key, write) in writes {
             self.tags[usize::from(key[0])] = true;
             self.size_bytes += key.len();
@@ -215,7 +220,9 @@ impl<'a> CommitGroup<'a> {
             written_bytes: 0,
             history_bytes: self.history_bytes,
         };
-        trees.recent_values.record(*last_group + 1, self.values.iter());
+        trees.recent_values.record(*last_group + 1, self.values.iter(), trees.key_filters.size_bytes());
+        let hashes: Vec<_> =
+            self.values.iter().filter(|(_, value)| value.is_some()).map(|(key, _)| KeyHash::of(key)).collect();
         let mut batch = trees.batch();
         for (key, value) in self.values {
             match value {
@@ -243,6 +250,7 @@ impl<'a> CommitGroup<'a> {
         if let entries @ 1.. = batch.len() {
             batch.insert(&trees.logs, GROUP_KEY, (*last_group + 1).to_be_bytes());
             trees.write_synced(batch)?;
+            trees.key_filters.record(&hashes);
             changes.written_bytes = (self.size_bytes + ENTRY_BYTES * entries) as u64;
             *last_group += 1;
         }
@@ -254,5 +262,6 @@ fn check_unchanged(reads: &ReadSet) -> Result<(), Rejection> {
     let snapshot = (&*reads.snapshot as &dyn Any).downcast_ref::<EmbeddedSnapshot>();
     let snapshot = snapshot.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
     let write_history = snapshot.write_history.lock().clone().ok_or(Rejection::Conflict)?;
-    if write_history.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
+    let is_touched = write_history.touches_except(reads.except.as_deref(), &reads.keys, &reads.ranges);
+    if is_touched { Err(Rejection::Conflict) } else { Ok(()) }
 }

@@ -33,6 +33,14 @@ const ENTRY_OVERHEAD_BYTES: usize = size_of::<u16>() + size_of::<i64>();
 pub struct CounterSnapshot {
     keys: Arc<RwLock<IndexSet<Key, RandomState>>>,
     pages: Arc<Vec<Arc<[i64; PAGE_SLOTS]>>>,
+    /// The [`prefix_bit`] of each key, so that most keys of datasets without counters take no lock.
+    prefixes: u64,
+}
+
+/// One of 64 bits, chosen by the part of a key that names its dataset.
+#[inline]
+fn prefix_bit(key: &[u8]) -> u64 {
+    1 << (key.iter().take(9).fold(0u8, |sum, byte| sum.wrapping_add(*byte)) % 64)
 }
 
 impl CounterSnapshot {
@@ -41,7 +49,7 @@ impl CounterSnapshot {
     }
 
     fn slot(&self, key: &[u8]) -> Option<usize> {
-        if self.pages.is_empty() { None } else { self.keys.read().get_index_of(key) }
+        if self.prefixes & prefix_bit(key) == 0 { None } else { self.keys.read().get_index_of(key) }
     }
 
     pub fn get(&self, key: &[u8]) -> Option<i64> {
@@ -136,6 +144,7 @@ impl Counters {
     fn add_slot(&mut self, key: Key) -> usize {
         self.size_bytes += SLOT_BYTES + key.heap_bytes();
         self.is_recorded.push(false);
+        self.snapshot.prefixes |= prefix_bit(&key);
         self.snapshot.keys.write().insert_full(key).0
     }
 

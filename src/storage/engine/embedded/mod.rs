@@ -11,12 +11,16 @@ mod directory;
 mod free_space;
 mod gap_scan;
 pub mod import;
+mod key_filter;
+#[cfg(test)]
+mod key_tests;
 mod layout;
 mod old_snapshots;
 mod published;
 mod reader;
 mod recent_values;
 mod snapshot;
+mod state_options;
 mod sweeper;
 mod sync_marker;
 #[cfg(test)]
@@ -39,7 +43,7 @@ use self::published::Published;
 use self::snapshot::EmbeddedSnapshot;
 use self::sweeper::{SweepRequest, Sweeper};
 use self::sync_marker::SyncMarker;
-use self::trees::Trees;
+use self::trees::{Trees, engine_error};
 use super::commit_queue::{CommitRequest, closed};
 use super::store::{Commit, Committed, FreeSpace, LogId, Rejection, Snapshot, Store};
 use super::watchers::Watchers;
@@ -90,6 +94,9 @@ impl EmbeddedStore {
         if let Some(format) = directory.format {
             damage::check_and_repair(&directory.store_path(), keyspaces_of(format), sync_marker.group)?;
             directory.discard_keyspaces_after(keyspaces_of(format)).map_err(unusable)?;
+            if format < 3 {
+                state_options::upgrade(&directory.store_path()).map_err(engine_error)?;
+            }
         }
         let trees = Trees::open(&directory, cache_bytes_max / 2)?;
         let group = trees.last_group()?;

@@ -3,6 +3,11 @@
 //! The committer tells the cache of every write to the `state` tree before it publishes that write. An entry is
 //! therefore the newest value of its key, and is right for every snapshot from the entry's commit group on. An older
 //! snapshot reads the tree. Readers never add entries, so there is no race between a read and a write.
+//!
+//! While entries are evicted unread, as when keys come only once, the cache admits just a sample of new keys.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fjall::Slice;
 use foldhash::fast::RandomState;
@@ -17,6 +22,8 @@ const VALUE_BYTES_MAX: usize = 2048;
 const ENTRY_BYTES: usize = 128;
 /// Readers wait for at most this many writes.
 const WRITES_PER_LOCK: usize = 128;
+/// The cache is of little use with fewer hits than one for this many evictions, and then admits one key in as many.
+const EVICTIONS_PER_HIT_MAX: usize = 16;
 
 pub struct RecentValues {
     bytes_max: usize,
@@ -30,6 +37,10 @@ struct Entries {
     size_bytes: usize,
     /// The index of the last entry that was evicted.
     evicted: usize,
+    /// The hits and evictions since the cache's use was last judged.
+    hits: AtomicUsize,
+    evictions: usize,
+    is_sampling: bool,
 }
 
 fn entry_bytes(key: &Key, value: &[u8]) -> usize {
@@ -43,15 +54,27 @@ impl RecentValues {
 
     /// A key's value after the commit group `group`, if the cache knows it.
     pub fn get(&self, key: &[u8], group: u64) -> Option<Slice> {
-        self.entries.read().values.get(key).filter(|(written, _)| *written <= group).map(|(_, value)| value.clone())
+        let entries = self.entries.read();
+        let (_, value) = entries.values.get(key).filter(|(written, _)| *written <= group)?;
+        entries.hits.fetch_add(1, Relaxed);
+        Some(value.clone())
     }
 
-    /// Takes in the writes of a commit group that no snapshot shows yet. `None` is a deletion.
-    pub fn record<'a>(&self, group: u64, writes: impl Iterator<Item = (&'a Key, &'a Option<Slice>)>) {
+    /// Takes in the writes of a commit group that no snapshot shows yet. `None` is a deletion. `lent_bytes` of
+    /// the cache's memory are in other use.
+    pub fn record<'a>(
+        &self,
+        group: u64,
+        writes: impl Iterator<Item = (&'a Key, &'a Option<Slice>)>,
+        lent_bytes: usize,
+    ) {
         let mut writes = writes.peekable();
         while writes.peek().is_some() {
             let entries = &mut *self.entries.write();
-            for (key, value) in writes.by_ref().take(WRITES_PER_LOCK) {
+            for (index, (key, value)) in writes.by_ref().take(WRITES_PER_LOCK).enumerate() {
+                if entries.is_sampling && index % EVICTIONS_PER_HIT_MAX > 0 && !entries.values.contains_key(key) {
+                    continue;
+                }
                 let replaced = match value.as_ref().filter(|value| value.len() <= VALUE_BYTES_MAX) {
                     Some(value) => {
                         entries.size_bytes += entry_bytes(key, value);
@@ -61,7 +84,7 @@ impl RecentValues {
                 };
                 entries.size_bytes -= replaced.map_or(0, |(_, value)| entry_bytes(key, &value));
             }
-            entries.evict_down_to(self.bytes_max);
+            entries.evict_down_to(self.bytes_max.saturating_sub(lent_bytes));
         }
     }
 }
@@ -73,7 +96,12 @@ impl Entries {
             self.evicted = (self.evicted + 1) % self.values.len();
             if let Some((key, (_, value))) = self.values.swap_remove_index(self.evicted) {
                 self.size_bytes -= entry_bytes(&key, &value);
+                self.evictions += 1;
             }
+        }
+        if self.evictions > self.values.len() / 4 {
+            let (hits, evictions) = (std::mem::take(self.hits.get_mut()), std::mem::take(&mut self.evictions));
+            self.is_sampling = hits * EVICTIONS_PER_HIT_MAX < evictions;
         }
     }
 }
@@ -83,6 +111,20 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+
+    #[test]
+    fn the_cache_admits_few_keys_while_none_is_read_and_all_once_they_are() {
+        let cache = RecentValues::new(1000 * ENTRY_BYTES);
+        let admitted = |group: u32| {
+            let key = |number: u32| Key::from(&(100 * group + number).to_be_bytes()[..]);
+            let writes: BTreeMap<_, _> = (0..64).map(|number| (key(number), Some(Slice::from("")))).collect();
+            cache.record(group.into(), writes.iter(), 0);
+            writes.into_keys().filter(|key| cache.entries.read().values.contains_key(key)).collect::<Vec<_>>()
+        };
+        assert!((0..40).map(admitted).collect::<Vec<_>>()[39].len() <= 4);
+        let read = |group| admitted(group).iter().filter(|key| cache.get(key, u64::MAX).is_some()).count();
+        assert!((40..140).map(read).collect::<Vec<_>>()[99] > 32);
+    }
 
     #[test]
     fn a_snapshot_gets_its_own_value_or_none_and_the_cache_stays_within_its_bound() {
@@ -96,7 +138,7 @@ mod tests {
                     (Key::from(&[random.u8(..30)][..]), value)
                 };
                 let writes: BTreeMap<_, _> = (0..6).map(&mut write).collect();
-                cache.record(group, writes.iter());
+                cache.record(group, writes.iter(), 0);
                 snapshots.push(snapshots.last().unwrap().clone().into_iter().chain(writes).collect());
                 for (group, values) in (0..).zip(&snapshots) {
                     for (key, found) in (0..30).filter_map(|key| Some((key, cache.get(&[key], group)?))) {

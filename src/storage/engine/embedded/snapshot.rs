@@ -9,6 +9,7 @@ use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 use super::counters::CounterSnapshot;
 use super::gap_scan::{self, SnapshotGaps};
+use super::key_filter::{KeyFilter, KeyHash};
 use super::layout::{CHUNK_KEY_BYTES, NO_LOG, chunk_key, log_key, piece_key};
 use super::reader::TreeReader;
 use super::trees::Trees;
@@ -29,6 +30,7 @@ const SEARCH_DISTANCES: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
 struct Contents {
     reader: TreeReader,
     counters: CounterSnapshot,
+    key_filter: Option<Arc<KeyFilter>>,
 }
 
 pub struct EmbeddedSnapshot {
@@ -50,7 +52,7 @@ impl EmbeddedSnapshot {
         let reader = TreeReader::Live { _generation: trees.generation(), snapshot: trees.database.snapshot() };
         Self {
             group,
-            contents: RwLock::new(Some(Contents { reader, counters })),
+            contents: RwLock::new(Some(Contents { reader, counters, key_filter: trees.key_filters.complete() })),
             gaps: trees.gaps.lock().for_snapshot(&write_history),
             write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
@@ -102,14 +104,22 @@ impl EmbeddedSnapshot {
 
     /// The value in the tree, which a counter in memory overrides.
     pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.state_value(&self.contents()?.reader, key)
+        self.state_value(self.contents()?, key)
     }
 
-    fn state_value(&self, reader: &TreeReader, key: &[u8]) -> Result<Option<Bytes>> {
-        let value = match self.trees.recent_values.get(key, self.group) {
-            None => reader.get(&self.trees.state, key).map_err(|error| self.trees.record_error(error))?,
+    fn state_value(&self, contents: MappedRwLockReadGuard<'_, Contents>, key: &[u8]) -> Result<Option<Bytes>> {
+        if contents.key_filter.as_ref().is_some_and(|filter| !filter.may_have(KeyHash::of(key))) {
+            return Ok(None);
+        }
+        let Trees { state, recent_values, key_filters, .. } = &*self.trees;
+        let value = match recent_values.get(key, self.group) {
+            None => contents.reader.get(state, key).map_err(|error| self.trees.record_error(error))?,
             recent => recent,
         };
+        drop(contents);
+        if value.is_none() {
+            key_filters.count_miss(state);
+        }
         // The value is copied, because it would otherwise pin the whole block that it lies in.
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
@@ -126,8 +136,11 @@ impl EmbeddedSnapshot {
 
 impl Snapshot for EmbeddedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        let Contents { reader, counters } = &*self.contents()?;
-        counters.get(key).map_or_else(|| self.state_value(reader, key), |counter| Ok(Some(counter_bytes(counter))))
+        let contents = self.contents()?;
+        match contents.counters.get(key) {
+            Some(counter) => Ok(Some(counter_bytes(counter))),
+            None => self.state_value(contents, key),
+        }
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {

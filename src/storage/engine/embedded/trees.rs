@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy};
+use fjall::config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy};
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
     Readable, Slice,
@@ -19,8 +19,10 @@ use super::damage::{self, damaged};
 use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
 use super::gap_scan::TrackedGaps;
+use super::key_filter::KeyFilters;
 use super::layout::{CHUNK_KEY_BYTES, CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
 use super::recent_values::RecentValues;
+use super::state_options;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
@@ -56,6 +58,7 @@ fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions 
 pub struct Trees {
     pub state: Keyspace,
     pub recent_values: RecentValues,
+    pub key_filters: KeyFilters,
     pub logs: Keyspace,
     /// The chunk trees: the common tree, and then the dedicated ones.
     pub chunks: Vec<Keyspace>,
@@ -71,7 +74,8 @@ pub struct Trees {
 }
 
 impl Trees {
-    /// `cache_bytes` is divided evenly between the blocks of files and the values that were written last.
+    /// `cache_bytes` is divided evenly between the blocks of files and the values that were written last. A filter of
+    /// the keys may take three quarters of the latter half.
     pub fn open(directory: &Directory, cache_bytes: usize) -> Result<Arc<Self>> {
         // One worker only flushes, and spins for as long as a compaction waits for one of the others.
         const WORKERS: usize = 4;
@@ -89,8 +93,7 @@ impl Trees {
             OpenMode::Serve => sized(memtable_bytes),
             OpenMode::Restore => deep_from_level_one(sized(memtable_bytes)),
         };
-        // A hash index in each block spares point reads their binary search.
-        let state = keyspace("state", merged(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
+        let state = keyspace("state", state_options::for_point_reads(merged(32 * MIB)))?;
         let logs = keyspace("logs", sized(4 * MIB))?;
         let mut chunks = vec![keyspace("chunks", merged(16 * MIB))?];
         for number in 1..=DEDICATED_TREES {
@@ -107,6 +110,7 @@ impl Trees {
         Ok(Arc::new(Self {
             state,
             recent_values: RecentValues::new(cache_bytes / 2),
+            key_filters: KeyFilters::new(cache_bytes / 8 * 3),
             logs,
             chunks,
             database,

@@ -24,6 +24,8 @@ use crate::storage::engine::write_history::WriteHistory;
 
 #[derive(Default)]
 pub struct CommitGroup {
+    /// The number of the commit before the group, which is the group's position in the node's write history.
+    last_seq: i64,
     /// The stored value of every key that the checks need.
     stored: HashMap<Key, Option<Bytes>>,
     /// The bytes before each offset that a log is trimmed to.
@@ -42,7 +44,7 @@ impl CommitGroup {
         at: &SnapshotVersion,
         commits: &[Commit],
     ) -> Result<Self, SqlFailure> {
-        let (mut group, mut missing) = (Self::default(), Vec::new());
+        let (mut group, mut missing) = (Self { last_seq: at.seq, ..Self::default() }, Vec::new());
         for commit in commits {
             let counters =
                 commit.writes.iter().filter(|(_, write)| matches!(write, Write::Add(_))).map(|(key, _)| key.clone());
@@ -81,12 +83,12 @@ impl CommitGroup {
         self.current(&log_key(log)).map(|bytes| StoredLog::decode(bytes)).transpose()
     }
 
-    fn check_unchanged(&self, ReadSet { snapshot, keys, ranges }: &ReadSet) -> Result<(), Rejection> {
+    fn check_unchanged(&self, ReadSet { snapshot, except, keys, ranges }: &ReadSet) -> Result<(), Rejection> {
         let snapshot = (&**snapshot as &dyn Any).downcast_ref::<PostgresSnapshot>();
         let since = snapshot
             .ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?
             .write_history();
-        let is_touched = since.is_none_or(|since| since.touches(keys, ranges))
+        let is_touched = since.is_none_or(|since| since.touches_except(except.as_deref(), keys, ranges))
             || self.history.as_ref().is_some_and(|(start, _)| start.touches(keys, ranges));
         if is_touched { Err(Rejection::Conflict) } else { Ok(()) }
     }
@@ -125,10 +127,11 @@ impl CommitGroup {
         // Nothing below can fail.
         let keys: Vec<_> = commit.writes.iter().map(|(key, _)| key.clone()).collect();
         self.values.extend(keys.iter().cloned().zip(values));
-        let (_, end) = self.history.get_or_insert_with(|| {
+        let (start, end) = self.history.get_or_insert_with(|| {
             let start = Arc::<WriteHistory>::default();
             (start.clone(), start)
         });
+        commit.place.iter().for_each(|place| place.set_in_group(self.last_seq, start, end));
         *end = end.extend(keys);
         self.logs.extend(logs);
         let mut committed = Committed::default();

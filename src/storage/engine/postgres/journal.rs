@@ -41,6 +41,7 @@ impl SnapshotVersion {
 
 struct JournalState {
     version: Arc<SnapshotVersion>,
+    /// Its position is the number of the newest commit.
     history_end: Arc<WriteHistory>,
     /// Versions that snapshots may still hold, and that are not revoked.
     replaced: SnapshotQueue<SnapshotVersion>,
@@ -76,7 +77,7 @@ impl Journal {
         let version =
             Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default(), hold: Mutex::default() });
         let values = ValueCache::new(cache_bytes_max / 2);
-        let (history_end, replaced, holds) = Default::default();
+        let (history_end, (replaced, holds)) = (WriteHistory::at(version.seq), Default::default());
         Self {
             state: Mutex::new(JournalState { version, history_end, replaced, holds, values }),
             chunks: Mutex::default(),
@@ -167,7 +168,7 @@ impl Journal {
         let mut state = self.state.lock();
         if Arc::ptr_eq(&state.version, from) {
             state.values.clear();
-            state.history_end = Arc::default();
+            state.history_end = WriteHistory::at(seq);
             state.move_to(seq, id, self.clock.now_ms());
             state.replaced.held().for_each(|version| drop(version.write_history.lock().take()));
             *self.chunks.lock() = ChunkCache::default();
