@@ -1,5 +1,5 @@
 // The keyed sum as a Flink DataStream job: exactly once, with a checkpoint each second.
-// Arguments: the state backend, the directory of events, a scratch directory.
+// Arguments: the state backend, the directory of events, a scratch directory, the bytes of memory for RocksDB.
 
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
@@ -79,7 +79,7 @@ public class KeyedSum {
         Configuration settings = Configuration.fromMap(Map.of(
                 "state.backend.type", arguments[0],
                 "state.backend.rocksdb.timer-service.factory", "HEAP",
-                "taskmanager.memory.managed.size", "512m",
+                "taskmanager.memory.managed.size", arguments[3],
                 "execution.checkpointing.interval", "1s",
                 "execution.checkpointing.mode", "EXACTLY_ONCE",
                 "execution.checkpointing.incremental", "true",

@@ -26,6 +26,14 @@ public class Profiles {
         public long max;
         public long last;
         public String item;
+
+        void add(Order order) {
+            count++;
+            total += order.amount;
+            max = Math.max(max, order.amount);
+            last = order.time;
+            item = order.item;
+        }
     }
 
     public static class Parse implements MapFunction<String, Order> {
@@ -54,11 +62,7 @@ public class Profiles {
                 // The timer fires at the end of the input, to read the total out after the clock has stopped.
                 context.timerService().registerEventTimeTimer(Long.MAX_VALUE);
             }
-            profile.count++;
-            profile.total += order.amount;
-            profile.max = Math.max(profile.max, order.amount);
-            profile.last = order.time;
-            profile.item = order.item;
+            profile.add(order);
             stored.update(profile);
         }
 

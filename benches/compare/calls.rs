@@ -119,7 +119,7 @@ pub fn latency(options: &Options) -> Result {
 
 pub fn rate(options: &Options) -> Result {
     report::title("A procedure call that reads one of 10,000 keys, 64 connections");
-    let orders = Orders { events: 300_000, keys: 10_000 };
+    let orders = Orders::skewed(300_000, 10_000);
     let users: Vec<_> = orders.generate(|_| Ok(()))?.into_keys().collect();
     let scripts = || {
         let request = |user: &String| {

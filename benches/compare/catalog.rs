@@ -53,7 +53,7 @@ pub fn search(options: &Options) -> Result {
 
 /// The server's CPU time for each event, in nanoseconds.
 fn keyed_sum(flags: &[&str]) -> Result<f64> {
-    const ORDERS: Orders = Orders { events: 1_000_000, keys: 100_000 };
+    const ORDERS: Orders = Orders::skewed(1_000_000, 100_000);
     const FLOW: &str = "/apps/Sums/flows/One";
     let server = Flowstead::with_flags(flags)?;
     server.request("PUT", "/apps/Sums", include_str!("keyed-sum.js").as_bytes())?;

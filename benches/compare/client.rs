@@ -23,9 +23,13 @@ pub struct Flowstead {
 }
 
 pub fn start_role(role: &str) -> Result<Process> {
+    start(role_command(role)?)
+}
+
+fn role_command(role: &str) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.env(roles::VARIABLE, role);
-    start(command)
+    Ok(command)
 }
 
 fn start(command: Command) -> Result<Process> {
@@ -47,6 +51,20 @@ impl Flowstead {
         Self::of(start_role(role)?)
     }
 
+    pub fn in_role_with_flags(role: &str, flags: &[&str]) -> Result<Self> {
+        let mut command = role_command(role)?;
+        command.args(flags);
+        Self::of(start(command)?)
+    }
+
+    /// Stops the flows of an application in Rust, which start with their server.
+    pub fn with_flows_stopped(self, app: &str) -> Result<Self> {
+        for flow in self.get(&format!("/apps/{app}/flows"))?.as_array().into_iter().flatten() {
+            self.post(&format!("/apps/{app}/flows/{}/stop", flow["id"].as_str().unwrap_or_default()), "")?;
+        }
+        Ok(self)
+    }
+
     pub fn empty() -> Result<Self> {
         Self::with_flags(&[])
     }
@@ -66,13 +84,7 @@ impl Flowstead {
     /// A server with the application `Sums`, whose procedure is running and whose flows are stopped.
     pub fn with_sums(language: Language) -> Result<Self> {
         match language {
-            Language::Rust => {
-                let server = Self::in_role(roles::RUST_APP)?;
-                for flow in ["Two", "WindowOne", "WindowTwo"] {
-                    server.post(&format!("/apps/Sums/flows/{flow}/stop"), "")?;
-                }
-                Ok(server)
-            }
+            Language::Rust => Self::in_role(roles::RUST_APP)?.with_flows_stopped("Sums"),
             Language::JavaScript => Self::empty()?.with_javascript_sums(),
         }
     }

@@ -14,7 +14,7 @@ use crate::report::{self, Goal, Side};
 use crate::{Options, Result, calls, peers, sums};
 
 const NOBODY: u32 = 65534;
-const HEAVY: Orders = Orders { events: 40_000, keys: 1000 };
+const HEAVY: Orders = Orders::skewed(40_000, 1000);
 
 /// A PostgreSQL server with its default settings, so it syncs each commit.
 struct Postgres {
@@ -81,7 +81,7 @@ pub fn two_nodes(options: &Options) -> Result {
 /// Milliseconds from a signal to the node that has the application, until the other has counted events and answered a
 /// call.
 fn takeover(signal: libc::c_int) -> Result<f64> {
-    const EVENTS: Orders = Orders { events: 2000, keys: 1000 };
+    const EVENTS: Orders = Orders::skewed(2000, 1000);
     let (postgres, flow) = (Postgres::start()?, "/apps/Sums/flows/Two");
     let mut first = postgres.node(None)?.with_javascript_sums()?;
     let second = postgres.node(None)?;

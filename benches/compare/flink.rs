@@ -12,9 +12,13 @@ use crate::orders::{Orders, check};
 use crate::process::{output, scratch};
 use crate::{Result, peers};
 
+/// The memory that Flink gives RocksDB, for its cache and its memtables, unless a benchmark sets another.
+pub const MANAGED_MEMORY_BYTES: usize = 512 << 20;
+
 pub struct Input {
     pub files: TempDir,
     events: usize,
+    managed_memory_bytes: usize,
     /// The totals that a job must arrive at.
     pub totals: BTreeMap<String, i64>,
 }
@@ -28,7 +32,11 @@ impl Input {
             files.reverse();
             Ok(files[0].write_all(lines)?)
         })?;
-        Ok(Self { files: directory, events: orders.events, totals })
+        Ok(Self { files: directory, events: orders.events, managed_memory_bytes: MANAGED_MEMORY_BYTES, totals })
+    }
+
+    pub fn with_managed_memory(self, managed_memory_bytes: usize) -> Self {
+        Self { managed_memory_bytes, ..self }
     }
 
     /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
@@ -56,12 +64,13 @@ impl Input {
                 .arg(&jars)
                 .arg("-d")
                 .arg(directory.path())
-                .args(["KeyedSum.java", "Profiles.java", "WindowedCount.java"].map(peers::source)),
+                .args(["KeyedSum.java", "LargeState.java", "Profiles.java", "WindowedCount.java"].map(peers::source)),
         )?;
         let mut java = Command::new("java");
         java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
             .arg(std::env::join_paths([&jars, directory.path()])?);
-        let rates = self.rates(java.args([job, backend]).arg(self.files.path()).arg(directory.path()))?;
+        java.args([job, backend]).arg(self.files.path()).arg(directory.path());
+        let rates = self.rates(java.arg(self.managed_memory_bytes.to_string()))?;
         check("number of runs", rates.len(), 2)?;
         cold.borrow_mut().push(rates[0]);
         Ok(rates[1])

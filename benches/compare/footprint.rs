@@ -28,7 +28,7 @@ pub fn backlog(_: &Options) -> Result {
 
     let mut totals = Default::default();
     for millions in [10, 20] {
-        totals = Orders { events: 10_000_000, keys: 100_000 }
+        totals = Orders::skewed(10_000_000, 100_000)
             .generate(|lines| server.post("/streams/orders/batch", lines).map(drop))?;
         report::figure(
             &format!("backlog of {millions} million: peak resident"),

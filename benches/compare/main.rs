@@ -20,6 +20,7 @@ mod queries;
 mod report;
 mod roles;
 mod soak;
+mod state;
 mod sums;
 mod time;
 
@@ -31,13 +32,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 22] = [
+const BENCHMARKS: [(&str, Benchmark); 24] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("streams", ingest::sustained),
     ("sums", sums::against_peers),
     ("growth", sums::ten_times_larger),
     ("profiles", profiles::against_flink),
+    ("deduplication", state::deduplication),
+    ("state", state::ten_times_the_cache),
     ("windows", time::windows_against_flink),
     ("timers", time::million_timers),
     ("latency", calls::latency),

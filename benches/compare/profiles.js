@@ -19,10 +19,11 @@ function update(order, ctx) {
 
 /**
  * @param {number} instances
+ * @param {import("../../flowstead").Flowlet["key"]} [key]
  * @returns {import("../../flowstead").Flow}
  */
-const direct = (instances) => ({
-  flowlets: { update: { from: "stream:orders", instances, process: (event, ctx) => update(event.json(), ctx) } },
+const flow = (instances, key) => ({
+  flowlets: { update: { from: "stream:orders", instances, key, process: (event, ctx) => update(event.json(), ctx) } },
 });
 
 /** @type {import("../../flowstead").Application} */
@@ -31,19 +32,9 @@ export default {
   streams: ["orders"],
   datasets: { profiles: "objectStore" },
   flows: {
-    One: direct(1),
-    Contending: direct(2),
-    ByKey: {
-      flowlets: {
-        route: {
-          from: "stream:orders",
-          process(event, ctx) {
-            const { user, amount, time, item } = event.json();
-            ctx.emit({ user, amount, time, item }, { key: user });
-          },
-        },
-        update: { from: "route", partition: "hash", instances: 2, process: update },
-      },
-    },
+    One: flow(1),
+    Contending: flow(2),
+    ByMember: flow(2, "user"),
+    ByFunction: flow(2, (event) => event.json().user),
   },
 };

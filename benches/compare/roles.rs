@@ -16,6 +16,8 @@ pub const VARIABLE: &str = "BENCH_ROLE";
 pub const RUST_APP: &str = "rust-app";
 /// Flowstead with the users' profiles in Rust.
 pub const RUST_PROFILES: &str = "rust-profiles";
+/// Flowstead with the flows whose state outgrows the cache, in Rust.
+pub const RUST_STATE: &str = "rust-state";
 /// actix-web with one handler that takes the body, without which the connection would close, and does nothing.
 pub const EMPTY_HANDLER: &str = "empty-handler";
 
@@ -23,6 +25,7 @@ pub fn play() -> Option<ExitCode> {
     Some(match std::env::var(VARIABLE).ok()?.as_str() {
         RUST_APP => flowstead::serve([keyed_sum()]),
         RUST_PROFILES => flowstead::serve([crate::profiles::rust_application()]),
+        RUST_STATE => flowstead::serve([crate::state::rust_application()]),
         _ => actix_web::rt::System::new().block_on(serve_empty()).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS),
     })
 }

@@ -10,7 +10,7 @@ use crate::process::scratch;
 use crate::report::{self, Goal, Side};
 use crate::{Options, Result, peers};
 
-pub const ORDERS: Orders = Orders { events: 3_000_000, keys: 100_000 };
+pub const ORDERS: Orders = Orders::skewed(3_000_000, 100_000);
 
 fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
     rate(&Flowstead::with_sums(language)?, flow, orders)
@@ -68,7 +68,7 @@ pub fn against_peers(options: &Options) -> Result {
 
 pub fn ten_times_larger(options: &Options) -> Result {
     report::title("Keyed sum in Rust at ten times the events and keys");
-    let larger = Orders { events: 10 * ORDERS.events, keys: 10 * ORDERS.keys };
+    let larger = Orders::skewed(10 * ORDERS.events, 10 * ORDERS.keys);
     let sides: [Side; 2] = [
         ("3 million events, 100,000 keys", &|| flowstead(Language::Rust, "Two", ORDERS)),
         ("30 million events, 1 million keys", &|| flowstead(Language::Rust, "Two", larger)),
