@@ -12,7 +12,7 @@ use crate::model::error::{Kind, Result};
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::{Dataset, kiji};
 use crate::storage::engine::store::KeyRange;
-use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage};
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, StagedWritesId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -40,7 +40,7 @@ pub struct DatasetCleaner {
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Chore {
-    Fold(DatasetId),
+    Fold(StagedWritesId),
     Collect(Garbage),
     Expire(DatasetId),
 }
@@ -63,7 +63,12 @@ impl Actor for DatasetCleaner {
         let datasets = database.read().load_all(&keys::all_datasets())?;
         let garbage = database.read().load_all(&keys::all_garbage())?;
         let exists = |id: &DatasetId| datasets.iter().any(|dataset| dataset.id == *id);
-        self.cursors.retain(|chore, _| if let Chore::Fold(id) | Chore::Expire(id) = chore { exists(id) } else { true });
+        // Another node may have finished a chore while this one stood by.
+        self.cursors.retain(|chore, _| match chore {
+            Chore::Fold(id) => datasets.iter().filter_map(|dataset| dataset.staged_writes).any(|it| it.id == *id),
+            Chore::Collect(begun) => garbage.contains(begun),
+            Chore::Expire(id) => exists(id),
+        });
         self.next_expiry.retain(|id, _| exists(id));
 
         let mut expiring = None;
@@ -87,8 +92,8 @@ impl Actor for DatasetCleaner {
             }
         }
         let mut next_fold = None;
-        if let Some(dataset) = datasets.iter().find(|dataset| dataset.staged_writes.is_some()) {
-            match self.fold(dataset).await {
+        if let Some((dataset, staged)) = datasets.iter().find_map(|dataset| Some((dataset, dataset.staged_writes?))) {
+            match self.fold(dataset, staged.id).await {
                 Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
                 folded => drop(folded?),
             }
@@ -135,7 +140,7 @@ impl DatasetCleaner {
         Ok(!self.cursors.contains_key(&chore))
     }
 
-    async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
+    async fn fold(&mut self, dataset: &DatasetRecord, staged: StagedWritesId) -> Result<bool> {
         let now_ms = self.args.clock.now_ms();
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let Some(current) = reload(txn, dataset, rest)? else { return Ok(()) };
@@ -150,7 +155,7 @@ impl DatasetCleaner {
             }
             Ok(())
         };
-        self.advance(Chore::Fold(dataset.id), cells::all_sections(dataset.id), page).await
+        self.advance(Chore::Fold(staged), cells::all_sections(dataset.id), page).await
     }
 
     async fn expire(&mut self, dataset: &DatasetRecord) -> Result<bool> {
@@ -214,24 +219,82 @@ mod tests {
     use super::*;
     use crate::actors::supervision::{Placement, Supervision};
     use crate::model::dataset::{DatasetSpec, DatasetType};
-    use crate::model::names::{Name, Namespace};
+    use crate::model::names::{DatasetName, Name, Namespace};
     use crate::model::settings::Settings;
     use crate::storage::catalog::datasets;
+    use crate::storage::dataset::staged_writes;
     use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::engine::store::Write;
+    use crate::storage::records::datasets::StagedWrites;
+
+    /// The arguments of a cleaner whose store has one empty table, and that table's name.
+    async fn with_table(directory: &tempfile::TempDir) -> (DatasetCleanerArgs, DatasetName) {
+        let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+        let database = Database::new(store, metrics::Histogram::noop());
+        let name = Namespace::default().dataset(Name::literal("d"));
+        let spec = DatasetSpec::new(DatasetType::Table, Default::default()).unwrap();
+        database.transact(|txn| datasets::create(txn, &name, &spec, 0)).await.unwrap();
+        let cluster = Cluster::new(database.clone(), &Settings::from_flags(&[]));
+        (DatasetCleanerArgs { database, clock: Clock::system(), cluster }, name)
+    }
+
+    /// Takes turns until the cleaner has no unfinished chore.
+    async fn finish_chores(cleaner: &mut DatasetCleaner) {
+        for _ in 0..10 {
+            assert!(cleaner.turn().await.is_ok());
+            if cleaner.cursors.is_empty() {
+                return;
+            }
+        }
+        panic!("the cleaner does not come to rest");
+    }
+
+    #[test]
+    fn a_fold_that_another_node_has_finished_leaves_no_cursor_for_the_next() {
+        const CELLS: u16 = 1500;
+        actix::System::new().block_on(async {
+            let directory = tempfile::tempdir().unwrap();
+            let (args, name) = with_table(&directory).await;
+            let publish = |value: &'static str| {
+                let name = &name;
+                args.database.transact(move |txn| {
+                    let (record, mut key) = (datasets::get(txn, name)?, Vec::new());
+                    let staged = StagedWrites::staged(StagedWritesId(txn.next_id()?));
+                    for column in 0..CELLS {
+                        cells::write_key(&mut key, record.id, b"row", &column.to_be_bytes());
+                        staged_writes::stage(txn, staged, &key, &Write::Put(value.into()))?;
+                    }
+                    txn.save(&keys::dataset(name), &DatasetRecord { staged_writes: Some(staged), ..record });
+                    Ok(())
+                })
+            };
+            let mut one = DatasetCleaner::start(args.clone()).await.ok().unwrap();
+            let mut other = DatasetCleaner::start(args.clone()).await.ok().unwrap();
+            publish("first").await.unwrap();
+            assert!(one.turn().await.is_ok() && !one.cursors.is_empty());
+            finish_chores(&mut other).await;
+            publish("second").await.unwrap();
+            finish_chores(&mut one).await;
+
+            let (mut txn, mut folded) = (args.database.read(), 0);
+            let cells = cells::all_sections(datasets::get(&mut txn, &name).unwrap().id);
+            let mut count = |_: &[u8], value: &[u8]| {
+                folded += u16::from(value == b"second");
+                Ok(ControlFlow::Continue(()))
+            };
+            txn.scan(cells, &mut count).unwrap();
+            assert_eq!(folded, CELLS);
+        });
+    }
 
     #[test]
     fn the_cells_of_a_truncated_dataset_are_deleted_in_the_background() {
         actix::System::new().block_on(async {
             let directory = tempfile::tempdir().unwrap();
-            let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-            let (database, settings) = (Database::new(store, metrics::Histogram::noop()), Settings::from_flags(&[]));
-            let cluster = Cluster::new(database.clone(), &settings);
-            let args = DatasetCleanerArgs { database: database.clone(), clock: Clock::system(), cluster };
+            let (args, name) = with_table(&directory).await;
+            let (database, settings) = (args.database.clone(), Settings::from_flags(&[]));
             let supervision = Supervision::new(settings.threads_max, settings.stall_limit());
             let _cleaner = supervision.start::<DatasetCleaner>(Placement::SystemPool, args).await.unwrap();
-            let name = Namespace::default().dataset(Name::literal("d"));
-            let spec = DatasetSpec::new(DatasetType::Table, Default::default()).unwrap();
-            database.transact(|txn| datasets::create(txn, &name, &spec, 0)).await.unwrap();
             let fill = database.transact(|txn| {
                 let (dataset, mut key) = (Dataset::new(datasets::get(txn, &name)?)?, Vec::new());
                 let mut access = dataset.access(txn, &mut key, 0);
