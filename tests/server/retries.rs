@@ -128,6 +128,8 @@ fn an_input_that_may_depend_on_work_outside_its_batch_is_retried_alone() {
     assert!(has_retried_alone(&with_process("", &format!(r#"call(n); kv.get("k"); ctx.send("out", n); {fail}"#))));
     let feedback = format!(r#"call(n); kv.get("k"); kv.put("other", ""); ctx.send("out", n); {fail}"#);
     assert!(has_retried_alone(&with_process("", &feedback)));
+    let writer = with_process("", &format!(r#"call(n); kv.get("k"); kv.put("other", ""); {fail}"#));
+    assert!(has_retried_alone(&writer.replace("f: { from:", r#"g: { from: "changes:kv", process() {} }, f: { from:"#)));
     let timer = format!(r#"call(n); ctx.setTimer("t", Date.now()); kv.get("k"); {fail}"#);
     assert!(has_retried_alone(&with_process("onTimer() {},", &timer)));
     let join = with_process("", &format!(r#"call(n); kv.get("k"); {fail}"#));

@@ -11,7 +11,7 @@
 //! Each round has a new snapshot, over which lie the batch's writes from before the input and none from after it. But a
 //! retry can't see the effects of work that the open batch holds up. So an input is handled on its own if it calls a
 //! service, or if it reads a dataset while the batch holds up work that may write one: the flowlet's other sources, its
-//! timers, or the readers of its output.
+//! timers, or the readers of its output and of its changes to datasets.
 
 use std::time::{Duration, Instant};
 
@@ -117,6 +117,8 @@ fn may_depend_on_held_work(batch: &Batch<'_>, round: &Txn) -> Result<bool> {
         Ok(spec.from.len() > 1
             || first_timer_ms.is_some_and(|time_ms| time_ms <= pauses_end_ms)
             || txn.has_written_state(wiring.timers)
-            || txn.has_appends_except_to(wiring.dead_letters))
+            || txn.has_appends_except_to(wiring.dead_letters)
+            // A changelog gets its records from a hook, and so only at the commit.
+            || txn.has_commit_hooks())
     })
 }

@@ -23,6 +23,10 @@ impl Txn {
         Some((&mut *hooks[index].1 as &mut dyn Any).downcast_mut().expect("an id belongs to one type of hook"))
     }
 
+    pub fn has_commit_hooks(&self) -> bool {
+        self.commit_hooks.as_ref().is_some_and(|hooks| !hooks.is_empty())
+    }
+
     /// Appends records whose chunks get the commit's number as their producer. A savepoint does not cover it.
     pub fn append_numbered(&mut self, log: LogId, blocks: Vec<Block>) {
         // This is not `add`, which may read the counter, and would then conflict with every other numbered commit.
