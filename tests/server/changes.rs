@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Client, JsRepl, Server, eventually, lines};
+use crate::harness::{Client, JsRepl, Server, eventually, lines, wait_for};
+use crate::nodes::{new_store, nodes, spreads_over};
 use crate::shell::Shell;
 
 const FLOW: &str = "/apps/A/flows/F";
@@ -276,6 +277,55 @@ fn a_stopped_flow_keeps_its_changes_and_nothing_may_bypass_them() {
     server.delete("/apps/A").ok();
     assert_eq!(changelog(&server, "totals"), Value::Null);
     server.delete("/data/datasets/totals").ok();
+}
+
+#[test]
+fn a_replacement_repeats_nothing_that_a_faster_instance_has_read() {
+    for division in [r#"partition: "hash""#, "key: (change) => change.after.key"] {
+        let app = |name: &str| {
+            format!(
+                r#"export default {{ name: "A", streams: ["out"], datasets: {{ kv: "keyValueTable" }}, flows: {{ F: {{
+                  flowlets: {{ {name}: {{ from: "changes:kv", {division}, instances: 2, retries: 1000,
+                    process({{ after }}, ctx) {{
+                      if ("{name}" === "old" && after.key === "10") throw new Error("on request");
+                      ctx.send("out", after.key);
+                    }} }} }} }} }} }};"#
+            )
+        };
+        let (server, keys) = (Server::running(&app("old")), Vec::from_iter((10..30).map(|key| key.to_string())));
+        let sent = || serde_json::from_value::<Vec<String>>(server.bodies("out")).unwrap();
+        keys.iter().for_each(|key| put(&server, key, ""));
+        wait_for("the instance that is not stuck", || sent().pop());
+        server.put("/apps/A?restart=true", app("new")).ok();
+        eventually(|| server.get(FLOW).json()["flowlets"][0]["lag"].take(), 0);
+        let mut sent = sent();
+        sent.sort();
+        assert_eq!(sent, keys, "{division}");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_migrated_changelog_goes_on_in_a_cluster() {
+    let (store, mut single) = (new_store(), Server::embedded(&[]));
+    single.launch(&mirror_app("mirror", ""));
+    single.post(&format!("{FLOW}/stop"), "").ok();
+    let mut feed = Feed::live(&single, "totals");
+    single.post("/streams/in", "0").ok();
+    let id = feed.gives("insert", Value::Null, entry("0", 1));
+    assert!(single.terminate().success());
+    Shell::new("").run(&format!("migrate --data-dir '{}' --store '{store}'", single.data_dir().display())).ok();
+
+    let [one, mut two] = nodes(&store, &[]);
+    one.post(&format!("{FLOW}/start"), "").ok();
+    spreads_over(FLOW, [&one, &two]);
+    let feeds = [&one, &two].map(|node| Feed::open(node, "totals", "", Some(&id)));
+    two.post("/streams/in", "0").ok();
+    let ids = feeds.map(|mut feed| feed.gives("update", entry("0", 1), entry("0", 2)));
+    assert_eq!(ids[0], ids[1]);
+    send(&one, 300);
+    two.kill();
+    is_mirrored(&one, 302);
 }
 
 #[test]

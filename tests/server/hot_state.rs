@@ -148,6 +148,30 @@ fn overlapped_batches_apply_each_input_once_through_conflicts_and_crashes() {
 }
 
 #[test]
+fn the_changes_of_cached_objects_follow_one_another_through_failures_and_overlapped_batches() {
+    const MIRROR: &str = r#"export default { name: "M", datasets: { copy: "objectStore" }, flows: { F: { flowlets: {
+      f: { from: "changes:hot", process({ before, after }, ctx) {
+        const copy = ctx.dataset("copy"), { key } = after ?? before;
+        if (JSON.stringify(copy.get(key) ?? null) !== JSON.stringify(before?.value ?? null)) copy.put("fault", key);
+        if (after) copy.put(key, after.value); else copy.delete(key);
+      } } } } } };"#;
+    let (server, mut random, mut model) = (Server::running(APP), seeded(), Model::default());
+    server.launch(MIRROR);
+    server.post("/apps/A/flows/F/stop", "").ok();
+    let event = |index: usize| {
+        let operation = if index % 50 == 1 { "delete" } else { ["slow", "add", "add", "add"][index % 4] };
+        model.apply(format!("k{}", random.u8(..4)), operation, random.i64(-1..30))
+    };
+    server.post("/streams/changes/batch", lines((0..3200).map(event))).ok();
+    server.post("/apps/A/flows/F/start", "").ok();
+    wait_for("an overlapped batch", || {
+        (server.metric("reactor/apps/A/flows/F/process.batches.overlapped") > 0).then_some(())
+    });
+    model.check(&server, "A");
+    eventually(|| server.rows("copy", ""), server.rows("hot", ""));
+}
+
+#[test]
 fn a_flat_object_comes_back_as_its_json_says() {
     let app = r#"
     const values = ["1", "-0", "2 ** 31", "0.1", "1e-4", "1.5e-7", "1e15 - 1", "1e15 + 2", "2 ** 60", "1e21", "NaN", "1n", "null",

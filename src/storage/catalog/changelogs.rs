@@ -130,21 +130,33 @@ fn readers_in(app: &AppRecord, dataset: &Name) -> Vec<FlowletReader> {
 
 /// Makes the flowlets of a version that is being deployed the application's readers. None of its code may be running.
 ///
-/// A new reader begins at the log's end. If the deploy also removes readers of that log, it begins where the slowest of
-/// them was, so that replacing a flowlet loses no change.
+/// A new reader begins at the log's end. If the deploy also removes readers of that log, it takes over from the slowest
+/// of them, so that replacing a flowlet neither loses nor repeats a change.
 pub fn subscribe(txn: &mut Txn, id: &AppId, app: &AppRecord) -> Result<()> {
     for dataset in app.spec.changelogs_read() {
         let name = id.namespace.dataset(dataset.clone());
         let (mut changelog, new) = (open(txn, &name)?, readers_in(app, dataset));
         let old: Vec<_> = changelog.flowlets.extract_if(.., |reader| reader.app == id.name).collect();
         let is_among = |readers: &[FlowletReader], reader: &FlowletReader| readers.iter().any(|it| it.id == reader.id);
-        // A log that this transaction has created is not in its snapshot.
-        let mut start = txn.snapshot().log(changelog.log)?.map_or(0, |state| state.end);
-        for removed in old.iter().filter(|reader| !is_among(&new, reader)) {
-            start = start.min(Positions::load(txn, removed.id)?.consumed(txn, changelog.log)?);
+        let mut removed = Vec::new();
+        for reader in old.iter().filter(|reader| !is_among(&new, reader)) {
+            let positions = Positions::load(txn, reader.id)?;
+            removed.push((positions.consumed(txn, changelog.log)?, positions));
         }
+        let slowest = removed.into_iter().min_by_key(|(consumed, _)| *consumed);
+        // A log that this transaction has created is not in its snapshot.
+        let end = txn.snapshot().log(changelog.log)?.map_or(0, |state| state.end);
         for added in new.iter().filter(|reader| !is_among(&old, reader)) {
-            Positions::load(txn, added.id)?.seek(txn, changelog.log, start)?;
+            let has_window = app.spec.flows[&added.flow].flowlets[&added.flowlet].window.is_some();
+            let positions = Positions::load(txn, added.id)?;
+            match &slowest {
+                None => positions.seek(txn, changelog.log, end)?,
+                // Windows divide their input by a key of their own, and start all instances at one offset.
+                Some((consumed, other)) if has_window || other.key_group_progress().next().is_some() => {
+                    positions.seek(txn, changelog.log, *consumed)?
+                }
+                Some((_, other)) => positions.take_over(txn, other, changelog.log)?,
+            }
         }
         changelog.flowlets.extend(new);
         txn.save(&keys::changelog(&name), &changelog);

@@ -277,12 +277,17 @@ impl Positions {
         if other.has(txn, input)?
             && (!self.has(txn, input)? || other.consumed(txn, input)? > self.consumed(txn, input)?)
         {
-            let (unread, bitmaps) = (other.unread(txn, input)?, self.bitmaps(input));
-            self.set_unread(txn, input, unread)?;
-            other.ended_span(txn, input)?.inspect(|span| bitmaps.set_span(txn, span));
-            other.bitmaps(input).merge_into(txn, bitmaps, |_| true)?;
+            self.take_over(txn, other, input)?;
         }
         Ok(())
+    }
+
+    /// Leaves the flowlet exactly the records of an input that another has not read. Both must be stopped.
+    pub fn take_over(self, txn: &mut Txn, other: &Self, input: LogId) -> Result<()> {
+        let (unread, bitmaps) = (other.unread(txn, input)?, self.bitmaps(input));
+        self.set_unread(txn, input, unread)?;
+        other.ended_span(txn, input)?.inspect(|span| bitmaps.set_span(txn, span));
+        other.bitmaps(input).merge_into(txn, bitmaps, |_| true)
     }
 
     /// Moves the flowlet to an offset of an input. The flow must be stopped.
