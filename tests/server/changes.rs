@@ -266,6 +266,7 @@ fn a_stopped_flow_keeps_its_changes_and_nothing_may_bypass_them() {
     let refusal = |change| format!("can't be {change} while its changes are read by A.F.mirror");
     server.post("/data/datasets/totals/admin/truncate", "").fails(409, &refusal("truncated"));
     server.delete("/data/datasets/totals").fails(409, &refusal("deleted"));
+    server.post(&format!("{FLOW}/seek"), r#"{"to": "start"}"#).fails(400, "not in a dataset's changes");
     let unknown = mirror_app("mirror", "").replace("changes:totals", "changes:missing");
     server.deploy("app.js", unknown).fails(400, "unknown dataset missing");
 

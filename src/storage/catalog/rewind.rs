@@ -69,6 +69,10 @@ pub fn seek(
             }
         }
     }
+    let names_changes = |source: &InputSource| source.changed_dataset().is_some() && only.is_none_or(|it| it == source);
+    if moved.is_empty() && flow.sources().any(names_changes) {
+        return Err(Error::invalid("a flow can seek only in streams and topics, not in a dataset's changes"));
+    }
     if moved.is_empty() || moved.len() > 1 && matches!(seek, Seek::Offset(_)) {
         let sources: std::collections::BTreeSet<_> = flow.sources().filter(|source| source.has_events()).collect();
         return Err(Error::invalid(format!(
