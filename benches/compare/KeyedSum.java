@@ -1,5 +1,6 @@
 // The keyed sum as a Flink DataStream job: exactly once, with a checkpoint each second.
-// Arguments: the state backend, the directory of events, a scratch directory, the bytes of memory for RocksDB.
+// Arguments: the state backend, the directory of events, a scratch directory, the bytes of memory for RocksDB, and
+// the names of further settings to turn on.
 
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
@@ -87,6 +88,7 @@ public class KeyedSum {
                 "io.tmp.dirs", arguments[2],
                 "rest.bind-address", "127.0.0.1",
                 "pipeline.object-reuse", "true"));
+        for (int index = 4; index < arguments.length; index++) settings.setString(arguments[index], "true");
         for (int run = 0; run < 2; run++) {
             FIRST_EVENT.set(0);
             END_OF_INPUT.set(0);

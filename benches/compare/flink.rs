@@ -18,7 +18,7 @@ pub const MANAGED_MEMORY_BYTES: usize = 512 << 20;
 pub struct Input {
     pub files: TempDir,
     events: usize,
-    managed_memory_bytes: usize,
+    pub managed_memory_bytes: usize,
     /// The totals that a job must arrive at.
     pub totals: BTreeMap<String, i64>,
 }
@@ -33,10 +33,6 @@ impl Input {
             Ok(files[0].write_all(lines)?)
         })?;
         Ok(Self { files: directory, events: orders.events, managed_memory_bytes: MANAGED_MEMORY_BYTES, totals })
-    }
-
-    pub fn with_managed_memory(self, managed_memory_bytes: usize) -> Self {
-        Self { managed_memory_bytes, ..self }
     }
 
     /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
@@ -57,6 +53,11 @@ impl Input {
 
     /// Runs the job twice in one JVM. Returns the second rate, and adds the first to `cold`.
     pub fn flink(&self, job: &str, backend: &str, cold: &RefCell<Vec<f64>>) -> Result<f64> {
+        self.flink_with(job, backend, &[], cold)
+    }
+
+    /// [`Self::flink`] with further settings turned on.
+    pub fn flink_with(&self, job: &str, backend: &str, settings: &[&str], cold: &RefCell<Vec<f64>>) -> Result<f64> {
         let (jars, directory) = (peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*"), scratch()?);
         output(
             Command::new("javac")
@@ -70,7 +71,7 @@ impl Input {
         java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
             .arg(std::env::join_paths([&jars, directory.path()])?);
         java.args([job, backend]).arg(self.files.path()).arg(directory.path());
-        let rates = self.rates(java.arg(self.managed_memory_bytes.to_string()))?;
+        let rates = self.rates(java.arg(self.managed_memory_bytes.to_string()).args(settings))?;
         check("number of runs", rates.len(), 2)?;
         cold.borrow_mut().push(rates[0]);
         Ok(rates[1])

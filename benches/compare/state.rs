@@ -75,22 +75,32 @@ impl Job {
         server.post(&format!("{flow}/start"), "")?;
         server.drain(&flow)?;
         let rate = self.orders.events as f64 / began.elapsed().as_secs_f64();
+        if self.flow == "Deduplicate" {
+            // These users have been seen, so they add no visit.
+            let repeats = Orders { events: 10_000, ..self.orders };
+            repeats.generate(|lines| server.post("/streams/orders/batch", lines).map(drop))?;
+            server.drain(&flow)?;
+        }
         check("visits", server.counters("checks")?, visits).map(|()| rate)
     }
 
     fn against_flink(&self, options: &Options) -> Result {
-        let input = options.with_peers.then(|| flink::Input::new(self.orders)).transpose()?;
-        let input = input.map(|input| input.with_managed_memory(self.flink_memory_bytes));
-        let flink = || input.as_ref().ok_or("no peer")?.flink(self.java_class, "rocksdb", &Default::default());
-        let sides: [Side; 3] = [
+        let mut input = flink::Input::new(self.orders)?;
+        input.managed_memory_bytes = self.flink_memory_bytes;
+        let flink = |settings: &[&str]| input.flink_with(self.java_class, "rocksdb", settings, &Default::default());
+        let sides: [Side; 4] = [
             ("Flowstead, Rust, one instance", &|| self.rate(Language::Rust)),
             ("Flowstead, JavaScript, one instance", &|| self.rate(Language::JavaScript)),
-            ("Flink, RocksDB state, warm JVM", &flink),
+            ("Flink, RocksDB, warm JVM", &|| flink(&[])),
+            ("Flink, RocksDB with Bloom filters, warm JVM", &|| flink(&["state.backend.rocksdb.use-bloom-filter"])),
         ];
-        let rates = report::medians(options, "events/s", &sides[..if options.with_peers { 3 } else { 2 }])?;
-        let [rust, javascript, rocks] = *rates else { return Ok(()) };
-        report::figure("Rust against warm Flink on RocksDB", rust / rocks, "x", Goal::AtLeast(self.goal));
-        report::figure("JavaScript against warm Flink on RocksDB", javascript / rocks, "x", Goal::AtLeast(self.goal));
+        let rates = report::medians(options, "events/s", &sides[..if options.with_peers { 4 } else { 2 }])?;
+        let [rust, javascript, plain, filtered] = *rates else { return Ok(()) };
+        for (language, rate) in [("Rust", rust), ("JavaScript", javascript)] {
+            report::figure(&format!("{language} against Flink's defaults"), rate / plain, "x", Goal::None);
+            let name = format!("{language} against the faster Flink");
+            report::figure(&name, rate / plain.max(filtered), "x", Goal::AtLeast(self.goal));
+        }
         Ok(())
     }
 }

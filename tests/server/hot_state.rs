@@ -108,6 +108,86 @@ fn an_object_that_grows_too_large_in_the_cache_fails_its_own_input() {
     });
 }
 
+/// A flow whose events are JavaScript, with `store` and `ctx` at hand, and the errors of its dead letters.
+fn errors_of(flags: &[&str], events: &[&str]) -> Vec<String> {
+    let server = Server::with(flags);
+    server.launch(
+        r#"export default { name: "A", streams: ["in"], datasets: { hot: "objectStore" }, flows: { F: { flowlets: {
+          f: { from: "stream:in", retries: 1, process: (event, ctx) => Function("store", event.text())(ctx.dataset("hot")) },
+        } } } };"#,
+    );
+    server.post("/streams/in/batch", lines(events)).ok();
+    eventually(|| server.metric("reactor/apps/A/flows/F/process.events.pending"), 0);
+    let errors: Vec<String> =
+        serde_json::from_value(server.pluck("/apps/A/flows/F/flowlets/f/dead-letters", "error")).unwrap();
+    errors.iter().map(|error| error.lines().next().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn a_shared_retry_sees_the_object_as_it_was_at_its_input() {
+    let (one, two, fail) = ("store.put('k', { n: 1 })", "store.put('k', { n: 2 })", "throw `saw ${store.get('k').n}`");
+    let errors = errors_of(&[], &[one, one, one, fail, two, fail, one].repeat(8));
+    assert_eq!(errors, ["saw 1", "saw 2"].repeat(8));
+}
+
+#[test]
+fn cached_objects_count_towards_the_limits() {
+    let fill = |name: &str, count: u32, bytes: u32| {
+        format!("for (let i = 0; i < {count}; i++) store.put('{name}' + i, {{ a: 'x'.repeat({bytes}), b: '' }});")
+    };
+    let events = [
+        fill("k", 500, 1).repeat(3) + &fill("k", 500, 600),
+        fill("k", 1, 1).repeat(3),
+        "store.put('k0', { a: '\x01'.repeat(1000), b: '' })".to_owned(),
+        fill("k", 1, 1).repeat(3) + &fill("a", 250, 600) + "store.scan({ limit: 1 });" + &fill("b", 250, 600),
+    ];
+    let errors =
+        errors_of(&["--event-bytes-max=4096", "--call-bytes-max=300000"], &events.each_ref().map(String::as_str));
+    let limits: Vec<_> = errors.iter().map(|error| error.rsplit(' ').next().unwrap()).collect();
+    assert_eq!(limits, ["(call_bytes_max)", "(event_bytes_max)", "(call_bytes_max)"], "{errors:?}");
+}
+
+#[test]
+fn a_batch_that_must_run_again_eagerly_does_so_whatever_else_the_instance_commits() {
+    // A call that fails after a scan has its batch run again. Timers and a second input commit in between.
+    let server = Server::running(
+        r#"const work = (ctx, name) => {
+          const store = ctx.dataset("hot");
+          [1, 2, 3].forEach((n) => store.put("k", { n }));
+          if (name === "bad") throw store.scan();
+          ctx.send("out", name);
+        };
+        export default { name: "A", streams: ["in", "busy", "out"], datasets: { hot: "objectStore" }, flows: { F: { flowlets: {
+          f: { from: ["stream:in", "stream:busy"], retries: 0, onTimer: (key, _, ctx) => work(ctx, key), process(event, ctx) {
+            if (event.text() === "again") return ctx.send("busy", "again");
+            ["bad", "timer"].forEach((key) => ctx.setTimer(key, 0));
+            work(ctx, event.text());
+          } },
+        } } } };"#,
+    );
+    server.post("/streams/busy", "again").ok();
+    server.post("/streams/in/batch", "bad\ninput").ok();
+    eventually(|| server.bodies("out"), json!(["input", "timer"]));
+}
+
+#[test]
+fn an_instance_passes_its_turn_at_the_end_of_each_claim() {
+    let server = Server::embedded(&[]);
+    server.launch(
+        r#"export default { name: "A", streams: ["in"], datasets: { hot: "objectStore" }, flows: { F: { flowlets: {
+          f: { from: "stream:in", instances: 2, batch: 4, process(_, ctx) {
+            const { last, turns } = ctx.dataset("hot").get("k") ?? { turns: 0 };
+            ctx.dataset("hot").put("k", { last: ctx.instance, turns: turns + (last !== ctx.instance) });
+            for (const until = Date.now() + 2; Date.now() < until; );
+          } },
+        } } } };"#,
+    );
+    server.post("/streams/in/batch", "x\n".repeat(800)).ok();
+    eventually(|| server.metric("reactor/apps/A/flows/F/process.events.pending"), 0);
+    // A claim has at most 16 inputs.
+    assert!(stored(&server)["k"]["turns"].as_u64() > Some(25), "{:?}", stored(&server));
+}
+
 #[test]
 fn overlapped_batches_apply_each_input_once_through_conflicts_and_crashes() {
     let (mut server, mut random, mut model) = (Server::running(APP), seeded(), Model::default());

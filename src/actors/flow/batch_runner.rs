@@ -4,8 +4,8 @@
 //! the one that this instance last wrote. The checkpoint in memory advances only once that commit has succeeded.
 //!
 //! Under a backlog a batch of inputs may be **overlapped**: it commits while the next one works, which begins where it
-//! ended and sees its writes (`storage/txn/overlap.rs`). The overlapped commit must be finished before anything else is
-//! committed. If it has failed, the next batch is discarded, and both run again.
+//! ended and sees its writes (`storage/txn/overlap.rs`). The overlapped commit must be finished before another batch or
+//! callback commits. If it has failed, the next batch is discarded, and both run again.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -35,10 +35,11 @@ pub struct BatchRunner {
     pub handler: Option<Box<dyn Flowlet>>,
     pub instance: Instance,
     pub checkpoint: OwnedCheckpoint,
-    pub attempts: Attempts,
     pub failure_tracker: FailureTracker,
     /// By [`BatchKind`], since inputs that succeed say nothing about timers.
     sharing: [SharingPolicy; 2],
+    /// By [`BatchKind`] too, or each commit of one kind would wipe out what the other has learnt.
+    attempts: [Attempts; 2],
     overlapped: Option<(PendingCommit, BatchResult)>,
     commits_in_a_row: u32,
 }
@@ -84,6 +85,10 @@ impl BatchRunner {
         Self { plan, handler, instance, checkpoint, attempts, failure_tracker, sharing, overlapped, commits_in_a_row }
     }
 
+    pub fn input_attempts(&self) -> &Attempts {
+        &self.attempts[BatchKind::Inputs as usize]
+    }
+
     /// Runs one batch, and commits it together with the checkpoint as `work` leaves that. `None` means that nothing was
     /// applied, as after a conflict, and the batch must run again.
     pub async fn run<T>(
@@ -110,7 +115,7 @@ impl BatchRunner {
             None => (None, &*checkpoint),
         };
         let (next_txn, began) = (pending.as_ref().map(|pending| pending.next_txn()), Instant::now());
-        let prepared = instance.prepare(next_txn, attempts, async |ctx| {
+        let prepared = instance.prepare(next_txn, &attempts[kind as usize], async |ctx| {
             let (mut advanced, work_began, deadline) = (checkpoint.clone(), Instant::now(), Deadline::about(duration));
             let mut batch = Batch {
                 instance,
@@ -164,7 +169,7 @@ impl BatchRunner {
     /// The second half of [`Self::run`].
     pub async fn commit(&mut self, PreparedBatch { txn, result }: PreparedBatch) -> Result<Option<BatchReport>> {
         assert!(self.overlapped.is_none(), "a batch commits only after the one before it");
-        let outcome = self.instance.commit(txn, &mut self.attempts).await?;
+        let outcome = self.instance.commit(txn, &mut self.attempts[result.kind as usize]).await?;
         if outcome == CommitOutcome::Committed {
             self.sharing[result.kind as usize] = result.policy;
         }
@@ -178,7 +183,7 @@ impl BatchRunner {
 
     /// Whether a batch has left a backlog, and nothing speaks against working on that while it commits.
     pub fn may_overlap(&self, PreparedBatch { txn, result }: &PreparedBatch) -> bool {
-        // Whoever bounds a batch, or calls a service, may count on earlier inputs being committed.
+        // An application that bounds its batches may count on each being committed before the next begins.
         result.report.ending == BatchEnding::Full
             && !self.plan.spec.ends_batch_by_count(result.report.processed)
             && self.handler.is_some()
@@ -197,7 +202,8 @@ impl BatchRunner {
     /// Waits for the overlapped commit, if there is one.
     pub async fn finish_overlapped(&mut self) -> Result<Option<BatchOutcome>> {
         let Some((pending, result)) = self.overlapped.take() else { return Ok(None) };
-        let ((outcome, commit), began) = (self.instance.end_commit(pending, &mut self.attempts).await?, result.began);
+        let ((outcome, commit), began) =
+            (self.instance.end_commit(pending, &mut self.attempts[result.kind as usize]).await?, result.began);
         Ok(Some(BatchOutcome { report: self.conclude(result, outcome), began, commit }))
     }
 

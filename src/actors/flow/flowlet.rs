@@ -46,8 +46,10 @@ pub struct Flowlet {
     args: InstanceArgs,
     plan: Arc<FlowletPlan>,
     runner: BatchRunner,
-    /// Rotated after each batch, so that a busy input starves no other.
+    /// Rotated after each batch that commits, so that a busy input starves no other.
     readers: Vec<InputReader>,
+    /// How far the overlapped batch has rotated the readers.
+    overlapped_readers: usize,
     keyed: KeyedReader,
     arrivals: Vec<watch::Receiver<()>>,
     sizer: BatchSizer,
@@ -77,6 +79,10 @@ struct FlowletMeters {
 
 type Callback = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Result;
 
+fn has_ranges(checkpoint: &OwnedCheckpoint) -> bool {
+    checkpoint.checkpoint.inputs.values().any(|ranges| !ranges.is_empty())
+}
+
 impl Actor for Flowlet {
     const ROLE: &str = "flowlet";
     type Args = FlowletArgs;
@@ -94,6 +100,7 @@ impl Actor for Flowlet {
             runner: BatchRunner::new(plan.clone(), instance, checkpoint, failure_tracker),
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
             keyed: KeyedReader::load(&mut args.runtime.database.read(), &plan, args.index)?,
+            overlapped_readers: 0,
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
             sizer: BatchSizer::default(),
             turns: Turns::new(plan.contention.clone(), args.index),
@@ -144,7 +151,7 @@ impl Actor for Flowlet {
         let has_claim = claims && self.claim().await?;
         // An instance that takes turns keeps its turn until it has finished its claim.
         let ending = self.run_batch(claims || !self.turns.are_on()).await?;
-        if !claims || ending != BatchEnding::Full {
+        if !claims || ending != BatchEnding::Full || !has_ranges(&self.runner.checkpoint) {
             self.turns.pass();
         }
         if !matches!(ending, BatchEnding::Halt(_)) {
@@ -252,8 +259,7 @@ impl Flowlet {
     /// Under `fifo`, claims some of the input that no instance has claimed, unless earlier claims are unfinished.
     /// Returns whether the checkpoint has any input range.
     async fn claim(&mut self) -> Result<bool> {
-        let is_empty = |checkpoint: &OwnedCheckpoint| checkpoint.checkpoint.inputs.values().all(Vec::is_empty);
-        if !is_empty(&self.runner.checkpoint) {
+        if has_ranges(&self.runner.checkpoint) {
             return Ok(true);
         }
         self.finish_overlapped().await?;
@@ -272,14 +278,14 @@ impl Flowlet {
                     let live = reader.live(txn, &component.program.app.namespace, runtime.clock.now_ms())?;
                     checkpoint.claim(txn, reader.wiring.log, live, count)?;
                 }
-                if !is_empty(&checkpoint) {
+                if has_ranges(&checkpoint) {
                     checkpoint.save(txn);
                 }
                 Ok(checkpoint)
             })
         });
         self.runner.checkpoint = claim.await?;
-        Ok(!is_empty(&self.runner.checkpoint))
+        Ok(has_ranges(&self.runner.checkpoint))
     }
 
     async fn run_batch(&mut self, may_overlap: bool) -> Result<BatchEnding> {
@@ -303,13 +309,10 @@ impl Flowlet {
                     keyed.read(batch, reader, checkpoint).await?;
                     readers_used += 1;
                 }
-                readers.rotate_left(readers_used);
-                keyed.settle_deferred(batch).await
+                keyed.settle_deferred(batch).await.map(|()| readers_used)
             });
             let prepared = prepared.await;
-            return self
-                .commit_or_overlap(prepared.map(|prepared| prepared.map(|(batch, ())| batch)), began, may_overlap)
-                .await;
+            return self.commit_or_overlap(prepared, began, may_overlap).await;
         };
         let commit = report
             .as_ref()
@@ -320,24 +323,27 @@ impl Flowlet {
     /// Sees a batch of inputs to its end, after the overlapped one before it.
     async fn commit_or_overlap(
         &mut self,
-        prepared: Result<Option<PreparedBatch>>,
+        prepared: Result<Option<(PreparedBatch, usize)>>,
         began: Instant,
         may_overlap: bool,
     ) -> Result<BatchEnding> {
         let last_has_committed = self.finish_overlapped().await?;
         if last_has_committed == Some(false) {
             // It has worked on writes that never took effect, so its failure means nothing either.
-            prepared.into_iter().flatten().for_each(|batch| self.runner.discard(batch));
+            prepared.into_iter().flatten().for_each(|(batch, _)| self.runner.discard(batch));
             return Ok(BatchEnding::Full);
         }
         let commit_began = Instant::now();
         let report = match prepared? {
-            Some(batch) if may_overlap && self.runner.may_overlap(&batch) => {
+            Some((batch, readers_used)) if may_overlap && self.runner.may_overlap(&batch) => {
                 self.runner.overlap(batch).await;
-                self.args.meter("process.batches.overlapped").count(1);
+                self.readers.rotate_left(readers_used);
+                self.overlapped_readers = readers_used;
                 return Ok(BatchEnding::Full);
             }
-            Some(batch) => self.runner.commit(batch).await?,
+            Some((batch, readers_used)) => {
+                self.runner.commit(batch).await?.inspect(|_| self.readers.rotate_left(readers_used))
+            }
             None => None,
         };
         Ok(match self.after_commit(BatchOutcome { report, began, commit: commit_began.elapsed() }) {
@@ -351,6 +357,11 @@ impl Flowlet {
     async fn finish_overlapped(&mut self) -> Result<Option<bool>> {
         let Some(outcome) = self.runner.finish_overlapped().await? else { return Ok(None) };
         let has_committed = outcome.report.is_some();
+        if has_committed {
+            self.args.meter("process.batches.overlapped").count(1);
+        } else {
+            self.readers.rotate_right(self.overlapped_readers);
+        }
         self.after_commit(outcome);
         Ok(Some(has_committed))
     }
@@ -358,7 +369,7 @@ impl Flowlet {
     fn after_commit(&mut self, BatchOutcome { report, began, commit }: BatchOutcome) -> BatchEnding {
         let Some(report) = report else {
             // A batch that must run again eagerly has lost nothing to others.
-            if !self.runner.attempts.is_eager() || self.runner.attempts.conflicts() > 0 {
+            if !self.runner.input_attempts().is_eager() || self.runner.input_attempts().conflicts() > 0 {
                 self.sizer.after_conflict();
             }
             self.count_conflict(began);
@@ -380,7 +391,7 @@ impl Flowlet {
     fn count_conflict(&self, began: Instant) {
         // In a cluster each instance has a plan of its own, and so no one to take turns with.
         let has_siblings = self.plan.instances > 1 && self.plan.assignment.is_none();
-        if has_siblings && self.runner.attempts.conflicts() > 0 && self.turns.conflicted(began) {
+        if has_siblings && self.runner.input_attempts().conflicts() > 0 && self.turns.conflicted(began) {
             let advice = "they read and write the same data, and so are no faster than one; \
                 to divide the work, key the inputs by what they change, with the flowlet's `key`";
             self.args.recorder(IncidentKind::Contention).failed(1, advice, self.args.runtime.clock.now_ms());

@@ -51,8 +51,10 @@ pub async fn settle<'a>(
         return Ok(());
     }
     // Retries read the newest snapshot, which must show the batch before.
-    if let Some(pending_commit) = &mut batch.pending_commit {
-        pending_commit.wait().await;
+    if let Some(pending_commit) = &mut batch.pending_commit
+        && !pending_commit.wait().await
+    {
+        return Err(Error::conflict("the batch before has failed, so both run again"));
     }
     batch.deferred.has_shared = true;
     for failures in 1..=retries {

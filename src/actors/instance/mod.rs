@@ -200,7 +200,7 @@ impl Instance {
         !txn.is_doomed() && !txn.is_eager() && !self.has_priority() && !self.current_attempt.has_called.get()
     }
 
-    /// [`Self::commit`] without waiting. [`Self::end_commit`] must follow before anything else is committed.
+    /// [`Self::commit`] without waiting. [`Self::end_commit`] must follow before the instance commits again.
     pub async fn begin_commit(&self, prepared: PreparedTxn) -> PendingCommit {
         self.ctx.set_txn_aside();
         PendingCommit::begin(&self.database, prepared.txn).await

@@ -42,7 +42,8 @@ impl Programs {
     /// committed.
     pub async fn check_init(&self, release: &Release) -> Result<()> {
         let (deployment, code) = (Deployment { archive: None, ..release.deployment() }, &release.code);
-        let mut txn = self.database.read();
+        // A trial can't run again, so its writes are checked as they are made.
+        let mut txn = Txn::new(self.database.store().snapshot(), true);
         let mut instances = Vec::new();
         for run in deploy::replace(&mut txn, deployment, |_| true, self.clock.now_ms())?.into_iter().map(Arc::new) {
             for (name, count) in programs::get(&mut txn, &run.program)?.instances {

@@ -277,6 +277,7 @@ impl ObjectStore {
     ///
     /// In a flowlet this is several times faster than [`Self::get`] and [`Self::put`], because an object that changes
     /// often stays in memory as a `T`. So a `T` must be the same after it has been serialized and deserialized.
+    /// The size of such an object is checked once for each batch; if it is too large then, the call that made it so fails.
     #[track_caller]
     pub fn update<T, R>(&self, key: impl AsRef<[u8]>, change: impl FnOnce(&mut T) -> R) -> Result<R>
     where

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::lineage_recorder::{LineageRecorder, LineageTarget};
+use super::object_cache::CacheUse;
 use super::{Context, Continuation, Emits, Environment, Inner, InstanceState};
 use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::payload::Reply;
@@ -57,20 +58,26 @@ impl Context {
 
     /// Makes `txn` the current transaction while `work` runs.
     pub(crate) async fn within<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
-        let follows_last_txn = txn.has_predecessor();
-        self.enter(Some(txn), now_ms, follows_last_txn);
+        let cache_use = if txn.has_predecessor() { CacheUse::AfterLastTxn } else { CacheUse::On };
+        self.enter(Some(txn), now_ms, cache_use);
         let value = work.await;
         self.write_back_objects();
-        (self.0.txn.take().expect("only this function takes the transaction out"), value)
+        (self.take_txn(), value)
     }
 
-    /// [`Self::within`] in the midst of another transaction, which is current again afterwards.
+    /// [`Self::within`] in the midst of another transaction, which is current again afterwards. `work` may write to the
+    /// transaction directly, so the cache of objects is not used.
     pub(crate) async fn aside<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
         self.write_back_objects();
         let (outer, outer_now_ms) = (self.0.txn.take(), self.now_ms());
-        let done = self.within(txn, now_ms, work).await;
-        self.enter(outer, outer_now_ms, false);
-        done
+        self.enter(Some(txn), now_ms, CacheUse::Off);
+        let (value, txn) = (work.await, self.take_txn());
+        self.enter(outer, outer_now_ms, CacheUse::On);
+        (txn, value)
+    }
+
+    fn take_txn(&self) -> Txn {
+        self.0.txn.take().expect("whoever takes the transaction out meanwhile puts it back")
     }
 
     /// Runs user code that gets no context, so that it can't use one that an earlier call has kept either.
@@ -85,15 +92,13 @@ impl Context {
         work()
     }
 
-    fn enter(&self, txn: Option<Txn>, now_ms: TimeMs, follows_last_txn: bool) {
+    fn enter(&self, txn: Option<Txn>, now_ms: TimeMs, cache_use: CacheUse) {
         let state = &mut *self.0.state.borrow_mut();
         state.forget_lookups();
         // Only a flowlet makes many calls in one transaction that it can run again.
-        let is_flowlet = matches!(self.0.env.emits, Emits::Values(..));
-        state
-            .datasets
-            .objects
-            .begin_txn(is_flowlet && txn.as_ref().is_some_and(|txn| !txn.is_eager()), follows_last_txn);
+        let may_cache =
+            matches!(self.0.env.emits, Emits::Values(..)) && txn.as_ref().is_some_and(|txn| !txn.is_eager());
+        state.datasets.objects.begin_txn(if may_cache { cache_use } else { CacheUse::Off });
         self.0.txn.replace(txn);
         self.0.now_ms.set(now_ms);
     }

@@ -170,8 +170,12 @@ impl DatasetHandle {
     #[inline]
     pub fn put_object(&self, key: &[u8], object: DecodedObject) -> Result<()> {
         self.operate_with_cache(|access, objects| {
-            let bytes = objects
-                .put(self.slot, access, (key, object), |access, json| self.ctx.write_object(access, key, json))?;
+            let bytes = objects.put(
+                (self.slot, self.ctx.settings().event_bytes_max),
+                access,
+                (key, object),
+                |access, json| self.ctx.write_object(access, key, json),
+            )?;
             Ok(((), Usage::Write { bytes }))
         })
     }
@@ -287,8 +291,13 @@ impl Context {
             return Ok(());
         }
         self.0.state.borrow_mut().datasets.objects.bypass(slot);
+        let call_bytes = self.with_txn(|txn| Ok(txn.bytes_since_savepoint() + txn.undo_bytes()))?;
         self.write_back_objects();
-        self.with_txn(|txn| if txn.is_doomed() { Err(Error::conflict("the call runs again")) } else { Ok(()) })
+        self.with_txn(|txn| {
+            // What the call has used so far still counts, though the savepoint may have moved.
+            txn.charge(call_bytes.saturating_sub(txn.bytes_since_savepoint() + txn.undo_bytes()));
+            if txn.is_doomed() { Err(Error::conflict("the call runs again")) } else { Ok(()) }
+        })
     }
 }
 

@@ -21,6 +21,8 @@ pub struct Members {
     pub shape: usize,
     /// The JSON of each member's name, with its colon. There is at least one.
     pub labels: Vec<Rc<[u8]>>,
+    /// The size of the objects' JSON without their values.
+    pub frame_bytes: usize,
 }
 
 #[derive(Clone)]
@@ -126,6 +128,17 @@ impl FlatObject {
             NULL => Some(FlatValue::Null),
             tag => Some(FlatValue::Bool(tag == TRUE)),
         })
+    }
+
+    #[inline]
+    pub fn json_bytes_estimate(&self) -> usize {
+        self.members.frame_bytes + self.bytes().len()
+    }
+
+    /// No byte of a value takes more than the six of an escape.
+    #[inline]
+    pub fn json_bytes_max(&self) -> usize {
+        self.members.frame_bytes + 6 * self.bytes().len()
     }
 
     /// Appends what `JSON.stringify` makes of the object.

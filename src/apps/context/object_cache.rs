@@ -65,7 +65,7 @@ impl DecodedObject {
 pub enum StoredObject {
     Missing,
     Json(Bytes),
-    /// The object, and the size of the JSON that was last written for it.
+    /// The object, and about the size of its JSON.
     Decoded(DecodedObject, usize),
 }
 
@@ -76,17 +76,24 @@ pub enum ReadFor {
     Changing,
 }
 
-/// The size of some JSON, and its XXH3-128 hash with a random seed.
-#[derive(Default, PartialEq)]
-struct JsonDigest {
-    size_bytes: usize,
-    hash: [u8; 16],
+/// How a transaction uses the cache.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum CacheUse {
+    #[default]
+    Off,
+    On,
+    /// The transaction can commit only if the last one has.
+    AfterLastTxn,
 }
+
+/// The XXH3-128 hash of some JSON, with a random seed.
+#[derive(Default, PartialEq)]
+struct JsonDigest([u8; 16]);
 
 impl JsonDigest {
     fn of(json: &[u8]) -> Self {
         static SEED: LazyLock<u64> = LazyLock::new(|| std::hash::RandomState::new().hash_one(()));
-        Self { size_bytes: json.len(), hash: xxh3_128_with_seed(json, *SEED).to_ne_bytes() }
+        Self(xxh3_128_with_seed(json, *SEED).to_ne_bytes())
     }
 }
 
@@ -95,6 +102,8 @@ struct Entry {
     state: EntryState,
     /// That of the JSON which was last written for the key, and which is the object's unless that is dirty.
     json: JsonDigest,
+    /// The size of that JSON, or the estimate for a larger flat object that has been put since.
+    size_bytes: usize,
     /// The last call that has saved this entry's state for its undoing.
     saved_in_call: u64,
 }
@@ -120,9 +129,7 @@ type Place = (usize, usize);
 #[derive(Default)]
 pub struct ObjectCache {
     datasets: Vec<CachedDataset>,
-    is_in_use: bool,
-    /// Whether the current transaction can commit only if the last one has.
-    follows_last_txn: bool,
+    cache_use: CacheUse,
     /// The numbers of the current transaction and of the current call, from 1.
     txn: u64,
     call: u64,
@@ -149,15 +156,14 @@ fn check_unborrowed(object: Option<&DecodedObject>, txn: &mut Txn) -> Result<()>
 
 impl ObjectCache {
     /// The last transaction must have been written back.
-    pub fn begin_txn(&mut self, is_in_use: bool, follows_last_txn: bool) {
+    pub fn begin_txn(&mut self, cache_use: CacheUse) {
         debug_assert!(self.dirty.is_empty(), "a change of an object would be lost");
         if self.size_bytes >= CACHE_BYTES_MAX {
             self.clear();
         }
         self.json.clear();
         self.json.shrink_to(BUFFER_BYTES_MAX);
-        (self.txn, self.call) = (self.txn + 1, self.call + 1);
-        (self.is_in_use, self.follows_last_txn) = (is_in_use, follows_last_txn);
+        (self.txn, self.call, self.cache_use) = (self.txn + 1, self.call + 1, cache_use);
     }
 
     /// Drops every object, changed or not. The transaction must be doomed, unless it has been written back.
@@ -169,7 +175,7 @@ impl ObjectCache {
     #[inline]
     fn applies(&self, slot: usize, access: &DatasetAccess<'_>) -> bool {
         // A schema must see every value, so that the call that breaks it fails.
-        self.is_in_use
+        self.cache_use != CacheUse::Off
             && access.dataset.schema.is_none()
             && self.datasets.get(slot).is_none_or(|dataset| dataset.bypassed_in_txn != self.txn)
     }
@@ -191,11 +197,11 @@ impl ObjectCache {
         let stored = |json: Option<Bytes>| json.map_or(StoredObject::Missing, StoredObject::Json);
         let Some(place) = self.find(slot, access, key) else { return access.get(key, VALUE_COLUMN).map(stored) };
         let bypassed_in_txn = self.datasets[slot].bypassed_in_txn;
-        let Entry { state, json, .. } = &mut self.datasets[slot].entries[place.1];
+        let Entry { state, json, size_bytes, .. } = &mut self.datasets[slot].entries[place.1];
         check_unborrowed(state.object.as_ref(), access.txn)?;
         let Some(object) = &state.object else { return access.get(key, VALUE_COLUMN).map(stored) };
         if state.valid_in_txn != self.txn {
-            let is_carried = self.follows_last_txn
+            let is_carried = self.cache_use == CacheUse::AfterLastTxn
                 && state.valid_in_txn == self.txn - 1
                 && bypassed_in_txn != self.txn - 1
                 && access.track_read(key, VALUE_COLUMN);
@@ -210,11 +216,11 @@ impl ObjectCache {
         if purpose == ReadFor::Changing {
             self.is_irreversible = true;
             if !std::mem::replace(&mut state.is_dirty, true) {
-                access.txn.charge(json.size_bytes);
+                access.txn.charge(*size_bytes);
                 self.dirty.push(place);
             }
         }
-        Ok(StoredObject::Decoded(object.clone(), json.size_bytes))
+        Ok(StoredObject::Decoded(object.clone(), *size_bytes))
     }
 
     #[inline]
@@ -230,21 +236,30 @@ impl ObjectCache {
     }
 
     /// Sets a key, at once with `write` or else at the end of the transaction. Returns the size of the JSON, which for
-    /// a cached object is the size that it last had.
+    /// a cached object is an estimate. `write` must refuse JSON of more than `bytes_max`.
     #[inline]
     pub fn put(
         &mut self,
-        slot: usize,
+        (slot, bytes_max): (usize, usize),
         access: &mut DatasetAccess<'_>,
         (key, object): (&[u8], DecodedObject),
         write: impl FnOnce(&mut DatasetAccess<'_>, &[u8]) -> Result<()>,
     ) -> Result<usize> {
         if let Some(place) = self.find(slot, access, key) {
-            let Entry { state, json, .. } = &self.datasets[slot].entries[place.1];
-            let json_bytes = json.size_bytes;
-            check_unborrowed(state.object.as_ref(), access.txn)?;
-            if !state.is_dirty {
-                access.txn.charge(json_bytes);
+            let entry = &mut self.datasets[slot].entries[place.1];
+            check_unborrowed(entry.state.object.as_ref(), access.txn)?;
+            let json_bytes = match &object {
+                DecodedObject::Flat(flat) if flat.json_bytes_max() > bytes_max => {
+                    let json = object.to_json()?;
+                    return self.write_past(slot, access, key, |access| write(access, &json)).map(|()| json.len());
+                }
+                DecodedObject::Flat(flat) => flat.json_bytes_estimate(),
+                DecodedObject::Native(_) => entry.size_bytes,
+            };
+            let growth = json_bytes.saturating_sub(entry.size_bytes);
+            (entry.size_bytes, self.size_bytes) = (entry.size_bytes + growth, self.size_bytes + growth);
+            if !entry.state.is_dirty || growth > 0 {
+                access.txn.charge(if entry.state.is_dirty { growth } else { json_bytes });
             }
             self.replace(place, Some(object), true);
             return Ok(json_bytes);
@@ -257,7 +272,7 @@ impl ObjectCache {
         if admits {
             self.size_bytes += ENTRY_BYTES + key.len() + json_bytes;
             self.datasets.resize_with(self.datasets.len().max(slot + 1), CachedDataset::default);
-            let entry = Entry { json: JsonDigest::of(&self.json), ..Entry::default() };
+            let entry = Entry { json: JsonDigest::of(&self.json), size_bytes: json_bytes, ..Entry::default() };
             let index = self.datasets[slot].entries.insert_full(key.into(), entry).0;
             self.replace((slot, index), Some(object), false);
         }
@@ -281,7 +296,7 @@ impl ObjectCache {
     /// Whether the transaction alone may not show all of a dataset, so that [`Self::bypass`] must precede a scan.
     #[inline]
     pub fn covers(&self, slot: usize) -> bool {
-        self.is_in_use
+        self.cache_use != CacheUse::Off
             && self.datasets.get(slot).is_some_and(|it| it.bypassed_in_txn != self.txn && !it.entries.is_empty())
     }
 
@@ -302,8 +317,8 @@ impl ObjectCache {
             let Some(object) = entry.state.object.as_ref().filter(|_| is_dirty) else { continue };
             object.write_json(&mut self.json)?;
             write(slot, key, &self.json)?;
-            self.size_bytes = self.size_bytes + self.json.len() - entry.json.size_bytes;
-            entry.json = JsonDigest::of(&self.json);
+            self.size_bytes = self.size_bytes + self.json.len() - entry.size_bytes;
+            (entry.json, entry.size_bytes) = (JsonDigest::of(&self.json), self.json.len());
         }
         Ok(())
     }

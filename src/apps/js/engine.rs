@@ -141,6 +141,7 @@ impl Engine {
                     .map_or_else(|error| Thrown::catch(&js, error), |value| Thrown::describe(&value));
                 result = result.and(Err(thrown));
             }
+            ffi::resume_host_panic();
             result
         })
     }

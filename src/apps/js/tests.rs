@@ -1,4 +1,4 @@
-//! Slow built-ins, in an engine without a server.
+//! Slow built-ins and the host's functions, in an engine without a server.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,6 +29,17 @@ fn a_call_makes_few_operations_after_its_time_limit() {
     });
     assert!(failure.unwrap_err().to_string().contains("time limit of 1000 ms"));
     assert!(late_calls.get() <= 100, "{}", late_calls.get());
+}
+
+#[test]
+fn javascript_cant_catch_a_panic_of_the_host() {
+    let failure = crate::apps::failure::catch_panic(|| {
+        engine(1000).run(|js| {
+            super::convert::define(&js.globals(), "host", |_| -> rquickjs::Result<()> { panic!("on request") })?;
+            js.eval::<(), _>("try { host() } catch {}")
+        })
+    });
+    assert!(failure.is_err_and(|failure| failure.needs_rebuild() && failure.to_string().contains("on request")));
 }
 
 /// QuickJS would make about 10^12 comparisons for each of these.

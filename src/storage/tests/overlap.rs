@@ -76,7 +76,7 @@ async fn any_other_write_to_what_the_next_transaction_read_conflicts() {
         match round % 3 + round / 15 {
             0 => {}
             1 => std::thread::yield_now(),
-            _ => pending.wait().await,
+            _ => assert!(pending.wait().await),
         }
         rig.commit(writing(&[("a", put("other"))])).await.and(busy.await).unwrap();
         assert_eq!(end(pending).await, CommitOutcome::Committed);

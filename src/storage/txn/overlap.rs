@@ -125,11 +125,12 @@ impl PendingCommit {
         txn
     }
 
-    /// Waits for the store's answer, after which new snapshots show the commit if it has succeeded.
-    pub async fn wait(&mut self) {
+    /// Waits for the store's answer. Returns whether the commit has succeeded, and so shows in new snapshots.
+    pub async fn wait(&mut self) -> bool {
         if self.answer.is_none() {
             self.answer = Some(answer_of(&mut self.task).await);
         }
+        self.answer.as_ref().is_some_and(|answer| answer.result.is_ok())
     }
 
     /// Like [`Database::commit`]. It also returns how long the commit took.

@@ -1,18 +1,32 @@
 //! Functions of the host that JavaScript calls. They borrow their arguments, where the safe bindings would count a
 //! reference to each and to the context.
 
+use std::any::Any;
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::NonNull;
 
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Error, Exception, Result, Value};
 
 use super::values::adopt;
-use crate::apps::failure::describe_panic;
+
+thread_local! {
+    /// A panic can't unwind through QuickJS, so it waits here until that has returned.
+    static PANIC: Cell<Option<Box<dyn Any + Send>>> = const { Cell::new(None) };
+}
+
+/// Goes on with the panic of a host function, even if JavaScript has caught the exception that stood for it.
+#[inline]
+pub fn resume_host_panic() {
+    if let Some(panic) = PANIC.take() {
+        resume_unwind(panic);
+    }
+}
 
 /// The arguments of one call.
 #[derive(Clone, Copy)]
@@ -80,7 +94,10 @@ unsafe extern "C" fn enter<'js, F: Fn(Arguments<'_, 'js>) -> Result<Value<'js>>>
         match catch_unwind(AssertUnwindSafe(|| (*call.cast::<F>())(Arguments { js: &js, values }))) {
             Ok(Ok(value)) => return qjs::JS_DupValue(raw, value.as_raw()),
             Ok(Err(error)) => throw(&js, &error),
-            Err(panic) => drop(Exception::throw_internal(&js, &describe_panic(&*panic))),
+            Err(panic) => {
+                drop(Exception::throw_internal(&js, "the host has failed"));
+                PANIC.set(Some(panic));
+            }
         }
         qjs::JS_EXCEPTION
     }

@@ -23,7 +23,7 @@ pub use self::cache::{install, is_ordinary, uninstall};
 pub use self::date::install_date;
 pub use self::event::{event, install_event};
 pub use self::flat::{flatten, unflatten};
-pub use self::host::{Argument, Arguments, host_function};
+pub use self::host::{Argument, Arguments, host_function, resume_host_panic};
 pub use self::interrupts::PollCountdown;
 pub use self::parse::parse;
 pub use self::plain::check_plain;

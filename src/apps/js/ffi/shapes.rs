@@ -144,7 +144,11 @@ impl Shapes {
             label,
             label_start,
             atoms,
-            members: Rc::new(Members { shape: node, labels }),
+            members: Rc::new(Members {
+                shape: node,
+                frame_bytes: 1 + labels.iter().map(|label| label.len() + 1).sum::<usize>(),
+                labels,
+            }),
             example,
             slots_bytes: slots_bytes.map(|(_, bytes)| bytes),
             next: Vec::new(),

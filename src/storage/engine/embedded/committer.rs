@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::commit_group::{CommitGroup, GroupChanges};
 use super::counters::Counters;
 use super::dedicated_trees::DedicatedTrees;
+use super::key_filter::FilterBuilder;
 use super::published::Published;
 use super::snapshot::EmbeddedSnapshot;
 use super::sweeper::SweepRequest;
@@ -28,6 +29,7 @@ pub struct Committer {
     sweeps: Sender<SweepRequest>,
     counters: Counters,
     dedicated_trees: DedicatedTrees,
+    filter_builder: FilterBuilder,
     history_end: Arc<WriteHistory>,
     clock: Clock,
     /// The number of the last group that is synced.
@@ -46,6 +48,7 @@ impl Committer {
     ) -> Self {
         let history_end = published.snapshot.read().write_history.lock().clone().unwrap_or_default();
         Self {
+            filter_builder: FilterBuilder::new(trees.key_filters.clone()),
             trees,
             published,
             sweeps,
@@ -129,6 +132,7 @@ impl Committer {
         for (reply, answer) in answers {
             let _ = reply.send(written.as_ref().map_or_else(|error| Err(error.clone().into()), |_| answer));
         }
+        self.filter_builder.build_if_due(&self.trees.state);
         is_open
     }
 

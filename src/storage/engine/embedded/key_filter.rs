@@ -2,15 +2,16 @@
 //! memtable and run of the tree. That is what deduplication does for nearly each event.
 //!
 //! A filter is built only once reads that found nothing have cost about as much as building it will, and is built anew
-//! in the same way once it is crowded. The readers that miss do the building, a page of keys at a time.
+//! in the same way if that makes it much less crowded. The committer decides that, and owns the thread that builds.
 //!
 //! **A snapshot's filter has every key that the snapshot has.** From when a build begins, the committer adds each key
 //! after writing it to the tree and before publishing it. So a key is either added by the committer, or was in the tree
 //! before the build's scan began. Only snapshots that are made after the end of that scan get the filter.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread::JoinHandle;
 
 use fjall::Keyspace;
 use parking_lot::Mutex;
@@ -20,7 +21,8 @@ const MISSES_BEFORE_BUILD_MIN: u64 = if cfg!(test) { 256 } else { 16_384 };
 /// A read that finds nothing costs about as much as scanning this many keys, or this many bytes.
 const KEYS_PER_MISS: u64 = 16;
 const BYTES_PER_MISS: u64 = 2048;
-const MISSES_PER_PAGE: u64 = 128;
+/// A build takes a new snapshot for each page, so that it holds none for long.
+const PAGE_KEYS: usize = 4096;
 /// A new filter has room for the tree to grow more than tenfold.
 const BITS_PER_KEY: u64 = 128;
 const BITS_PER_KEY_CROWDED: u64 = 12;
@@ -45,7 +47,7 @@ impl KeyHash {
 
 impl KeyFilter {
     fn new(bits: u64) -> Self {
-        Self { words: (0..bits / 64 + 1).map(|_| AtomicU64::new(0)).collect(), added: AtomicU64::new(0) }
+        Self { words: (0..(bits / 64).max(1)).map(|_| AtomicU64::new(0)).collect(), added: AtomicU64::new(0) }
     }
 
     /// A key's word, and its four bits there.
@@ -75,8 +77,54 @@ impl KeyFilter {
         self.added.fetch_add(added, Relaxed);
     }
 
-    fn is_crowded(&self) -> bool {
-        self.added.load(Relaxed) * BITS_PER_KEY_CROWDED > 64 * self.words.len() as u64
+    pub fn load(&self) -> Load {
+        Load { bits: 64 * self.words.len() as u64, keys: self.added.load(Relaxed) }
+    }
+
+    /// Adds every key of the tree. Returns false if it was stopped.
+    fn add_tree(&self, tree: &Keyspace, is_stopped: &AtomicBool) -> fjall::Result<bool> {
+        let mut from = Vec::new();
+        while !is_stopped.load(Relaxed) {
+            let page = tree.range(from.as_slice()..).take(PAGE_KEYS).map(|entry| entry.key());
+            let mut last = None;
+            let hashes = page.map(|key| key.map(|key| KeyHash::of(last.insert(key)))).collect::<Result<Vec<_>, _>>()?;
+            self.add(&hashes);
+            let Some(last) = last else { return Ok(true) };
+            from = [&*last, &[0]].concat();
+        }
+        Ok(false)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Load {
+    pub bits: u64,
+    keys: u64,
+}
+
+impl Load {
+    fn has_bits_per_key(self, bits: u64) -> bool {
+        self.bits >= bits * self.keys
+    }
+}
+
+#[derive(Debug, PartialEq)]
+enum Decision {
+    Keep,
+    Drop,
+    Build { bits: u64 },
+}
+
+/// What to do about the filter of a tree with about this many keys, once many reads have missed in spite of it.
+fn decide(current: Option<Load>, keys: u64, bits_max: u64) -> Decision {
+    let new = Load { bits: (keys.max(MISSES_BEFORE_BUILD_MIN) * BITS_PER_KEY).min(bits_max), keys };
+    let is_better = current.is_none_or(|current| {
+        !current.has_bits_per_key(BITS_PER_KEY_CROWDED) && new.has_bits_per_key(2 * current.bits / current.keys + 1)
+    });
+    match current {
+        _ if is_better && new.has_bits_per_key(BITS_PER_KEY_MIN) => Decision::Build { bits: new.bits },
+        Some(current) if !current.has_bits_per_key(BITS_PER_KEY_MIN) => Decision::Drop,
+        _ => Decision::Keep,
     }
 }
 
@@ -89,15 +137,14 @@ struct Filters {
 pub struct KeyFilters {
     bytes_max: usize,
     filters: Mutex<Filters>,
-    /// The key from which the build goes on. Whoever holds this lock builds.
-    cursor: Mutex<Vec<u8>>,
-    /// The reads of the tree that have found nothing since the last build.
+    /// The reads of the tree that have found nothing since the last decision.
     misses: AtomicU64,
+    is_closing: AtomicBool,
 }
 
 impl KeyFilters {
-    pub fn new(bytes_max: usize) -> Self {
-        Self { bytes_max, filters: Mutex::default(), cursor: Mutex::default(), misses: AtomicU64::new(0) }
+    pub fn new(bytes_max: usize) -> Arc<Self> {
+        Arc::new(Self { bytes_max, filters: Mutex::default(), misses: 0.into(), is_closing: false.into() })
     }
 
     /// The filter for a new snapshot.
@@ -116,52 +163,86 @@ impl KeyFilters {
         complete.iter().chain(&building).for_each(|filter| filter.add(hashes));
     }
 
-    /// Counts a read of the tree that found nothing, and now and then takes a step towards a better filter.
-    pub fn count_miss(&self, tree: &Keyspace) {
-        let misses = self.misses.fetch_add(1, Relaxed) + 1;
-        if misses < MISSES_BEFORE_BUILD_MIN || !misses.is_multiple_of(MISSES_PER_PAGE) {
-            return;
-        }
-        let Some(mut cursor) = self.cursor.try_lock() else { return };
-        let Some(filter) = self.building_filter(misses, tree) else { return };
-        let outcome = add_page(&filter, tree, &mut cursor);
-        if !matches!(outcome, Ok(false)) {
-            // A read that fails ends the build. The reads of others will meet the failure and report it.
-            let filters = &mut *self.filters.lock();
-            filters.complete = filters.building.take().filter(|_| outcome.is_ok()).or(filters.complete.take());
-            cursor.clear();
-            self.misses.store(0, Relaxed);
-        }
+    /// Counts a read of the tree that found nothing.
+    pub fn count_miss(&self) {
+        self.misses.fetch_add(1, Relaxed);
     }
 
-    /// The filter that is being built, which this begins if one is due.
-    fn building_filter(&self, misses: u64, tree: &Keyspace) -> Option<Arc<KeyFilter>> {
-        let Filters { complete, building } = self.filters.lock().clone();
-        if building.is_some() || complete.is_some_and(|filter| !filter.is_crowded()) {
-            return building;
+    fn build(&self, bits: u64, tree: &Keyspace) {
+        if self.size_bytes() + bits as usize / 8 > self.bytes_max {
+            self.filters.lock().complete = None;
         }
-        let (keys, bits_max) = (tree.approximate_len() as u64, 8 * self.bytes_max as u64);
-        if misses < (keys / KEYS_PER_MISS).max(tree.disk_space() / BYTES_PER_MISS) || keys * BITS_PER_KEY_MIN > bits_max
-        {
-            return None;
-        }
-        let filter = Arc::new(KeyFilter::new((keys.max(MISSES_BEFORE_BUILD_MIN) * BITS_PER_KEY).min(bits_max)));
-        Some(self.filters.lock().building.insert(filter).clone())
+        let filter = Arc::new(KeyFilter::new(bits));
+        self.filters.lock().building = Some(filter.clone());
+        // A read that fails ends the build. The reads of others will meet the failure and report it.
+        let is_whole = filter.add_tree(tree, &self.is_closing).unwrap_or(false);
+        let filters = &mut *self.filters.lock();
+        filters.complete = filters.building.take().filter(|_| is_whole).or(filters.complete.take());
+        self.misses.store(0, Relaxed);
     }
 }
 
-/// Adds the next keys of the tree to a filter, and returns whether those were the last.
-fn add_page(filter: &KeyFilter, tree: &Keyspace, cursor: &mut Vec<u8>) -> fjall::Result<bool> {
-    let (mut hashes, mut bytes, mut next) = (Vec::new(), 0, None);
-    for entry in tree.range(cursor.as_slice()..) {
-        let (key, value) = entry.into_inner()?;
-        if hashes.len() as u64 == MISSES_PER_PAGE * KEYS_PER_MISS || bytes >= MISSES_PER_PAGE * BYTES_PER_MISS {
-            next = Some(key);
-            break;
-        }
-        bytes += (key.len() + value.len()) as u64;
-        hashes.push(KeyHash::of(&key));
+/// Starts a build whenever one is due. Dropping this ends a build that is under way.
+pub struct FilterBuilder {
+    filters: Arc<KeyFilters>,
+    thread: Option<JoinHandle<()>>,
+    /// The number of misses from which a decision may be due.
+    misses_due: u64,
+}
+
+impl FilterBuilder {
+    pub fn new(filters: Arc<KeyFilters>) -> Self {
+        Self { filters, thread: None, misses_due: MISSES_BEFORE_BUILD_MIN }
     }
-    filter.add(&hashes);
-    Ok(next.map(|key| *cursor = key.to_vec()).is_none())
+
+    pub fn build_if_due(&mut self, tree: &Keyspace) {
+        let misses = self.filters.misses.load(Relaxed);
+        if misses < self.misses_due || self.thread.as_ref().is_some_and(|thread| !thread.is_finished()) {
+            return;
+        }
+        let keys = tree.approximate_len() as u64;
+        self.misses_due = (keys / KEYS_PER_MISS).max(tree.disk_space() / BYTES_PER_MISS).max(MISSES_BEFORE_BUILD_MIN);
+        if misses < self.misses_due {
+            return;
+        }
+        self.filters.misses.store(0, Relaxed);
+        match decide(self.filters.complete().map(|filter| filter.load()), keys, 8 * self.filters.bytes_max as u64) {
+            Decision::Keep => {}
+            Decision::Drop => self.filters.filters.lock().complete = None,
+            Decision::Build { bits } => {
+                let (filters, tree) = (self.filters.clone(), tree.clone());
+                // Without a thread the store does without the filter, and tries again later.
+                self.thread = std::thread::Builder::new()
+                    .name("key filter".to_owned())
+                    .spawn(move || filters.build(bits, &tree))
+                    .ok();
+            }
+        }
+    }
+}
+
+impl Drop for FilterBuilder {
+    fn drop(&mut self) {
+        self.filters.is_closing.store(true, Relaxed);
+        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("the thread that builds the filter of keys had panicked");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_is_built_anew_only_if_it_gains_much_and_is_dropped_once_it_is_of_no_use() {
+        let (bits, load) = (1 << 20, |keys| Some(Load { bits: 1 << 20, keys }));
+        assert_eq!(decide(None, 1000, bits), Decision::Build { bits: 1000 * BITS_PER_KEY });
+        assert_eq!(decide(None, bits / 3, bits), Decision::Keep);
+        assert_eq!(decide(load(bits / 20), 1000, bits), Decision::Keep, "it is not crowded");
+        assert_eq!(decide(load(bits / 6), bits / 6, bits), Decision::Keep, "a new one would be as crowded");
+        assert_eq!(decide(load(bits / 6), bits / 20, bits), Decision::Build { bits }, "most keys were deleted");
+        assert_eq!(decide(load(bits / 6), bits / 6, 4 * bits), Decision::Build { bits: 4 * bits });
+        assert_eq!(decide(load(bits / 3), bits / 3, bits), Decision::Drop);
+    }
 }

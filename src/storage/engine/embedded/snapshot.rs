@@ -104,10 +104,10 @@ impl EmbeddedSnapshot {
 
     /// The value in the tree, which a counter in memory overrides.
     pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.state_value(self.contents()?, key)
+        self.state_value(&*self.contents()?, key)
     }
 
-    fn state_value(&self, contents: MappedRwLockReadGuard<'_, Contents>, key: &[u8]) -> Result<Option<Bytes>> {
+    fn state_value(&self, contents: &Contents, key: &[u8]) -> Result<Option<Bytes>> {
         if contents.key_filter.as_ref().is_some_and(|filter| !filter.may_have(KeyHash::of(key))) {
             return Ok(None);
         }
@@ -116,9 +116,8 @@ impl EmbeddedSnapshot {
             None => contents.reader.get(state, key).map_err(|error| self.trees.record_error(error))?,
             recent => recent,
         };
-        drop(contents);
         if value.is_none() {
-            key_filters.count_miss(state);
+            key_filters.count_miss();
         }
         // The value is copied, because it would otherwise pin the whole block that it lies in.
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
@@ -139,7 +138,7 @@ impl Snapshot for EmbeddedSnapshot {
         let contents = self.contents()?;
         match contents.counters.get(key) {
             Some(counter) => Ok(Some(counter_bytes(counter))),
-            None => self.state_value(contents, key),
+            None => self.state_value(&contents, key),
         }
     }
 

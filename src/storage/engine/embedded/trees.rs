@@ -58,7 +58,7 @@ fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions 
 pub struct Trees {
     pub state: Keyspace,
     pub recent_values: RecentValues,
-    pub key_filters: KeyFilters,
+    pub key_filters: Arc<KeyFilters>,
     pub logs: Keyspace,
     /// The chunk trees: the common tree, and then the dedicated ones.
     pub chunks: Vec<Keyspace>,
