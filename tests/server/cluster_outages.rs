@@ -38,7 +38,7 @@ fn a_commit_that_the_standby_lacks_is_not_acknowledged(reveal: fn(&mut Postgres)
         "CREATE FUNCTION outlast_standby() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
            WHILE EXISTS (SELECT FROM pg_stat_replication) LOOP PERFORM pg_sleep(0.01), pg_stat_clear_snapshot(); END LOOP;
            RETURN NEW; END $$;
-         CREATE TRIGGER slow BEFORE INSERT ON flowstead_chunks FOR EACH ROW
+         CREATE TRIGGER slow BEFORE INSERT ON flowstead_heads FOR EACH ROW
            WHEN (position('in doubt'::bytea IN NEW.bytes) > 0) EXECUTE FUNCTION outlast_standby()",
     );
     let send_from_thread = |node: Client| std::thread::spawn(move || send_once(&node, "in doubt"));

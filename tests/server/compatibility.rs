@@ -19,7 +19,7 @@ use crate::partitions::bounds;
 use crate::peers::provided;
 use crate::registry::{members, register, set};
 use crate::schema;
-use crate::shell::Shell;
+use crate::shell::{Ran, Shell};
 use crate::site::{merged, settings};
 use crate::users::{PASSWORD, log_in};
 
@@ -189,27 +189,39 @@ fn a_postgres_store_of_each_format_opens_whole() {
     }
 }
 
+/// Whether a node of store format 1 finds its commit lock, and the table in which it reads and sweeps chunks.
+fn has_names_of_format_1(store: &str) -> [bool; 2] {
+    ["SELECT 1 FROM flowstead_marks WHERE name = 'head'", "SELECT to_regclass('flowstead_chunks')"]
+        .map(|sql| schema::execute(store, sql).is_some())
+}
+
+fn add_user(store: &str) -> Ran {
+    let line = format!("flowstead user add u --role reader --password-stdin --store '{store}'");
+    Shell::new("").line(&line, PASSWORD.as_bytes())
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn an_earlier_releases_unfinished_migration_is_upgraded_only_by_a_new_one() {
+    let store = load_postgres(&folder_of(2));
+    schema::execute(&store, "UPDATE flowstead_marks SET value = 0");
+    add_user(&store).fails(1, "a migration into it has not finished");
+    assert_eq!(has_names_of_format_1(&store), [true; 2]);
+    Shell::new("").run(&format!("restore '{}/backup.gz' --store '{store}'", folder_of(2).display())).ok();
+    assert_eq!(has_names_of_format_1(&store), [false; 2]);
+    add_user(&store).ok();
+}
+
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_postgres_store_is_upgraded_only_without_earlier_nodes_and_then_fences_them() {
-    let (store, shell) = (load_postgres(&folder_of(2)), Shell::new(""));
-    // This is how a node of format 1 takes the commit lock.
-    let can_commit = || {
-        schema::execute(&store, "UPDATE flowstead_marks SET value = value WHERE name = 'head' RETURNING value")
-            .is_some()
-    };
-    let add_user = || {
-        shell.line(
-            &format!("flowstead user add u --role reader --password-stdin --store '{store}'"),
-            PASSWORD.as_bytes(),
-        )
-    };
+    let store = load_postgres(&folder_of(2));
     schema::execute(&store, "INSERT INTO flowstead_readers VALUES (1, 0, now() + INTERVAL '1 hour')");
-    add_user().fails(1, "nodes of an earlier Flowstead run on it");
-    assert!(can_commit());
+    add_user(&store).fails(1, "nodes of an earlier Flowstead run on it");
+    assert_eq!(has_names_of_format_1(&store), [true; 2]);
     schema::execute(&store, "UPDATE flowstead_readers SET seen = now() - INTERVAL '6 seconds'");
-    add_user().ok();
-    assert!(!can_commit());
+    add_user(&store).ok();
+    assert_eq!(has_names_of_format_1(&store), [false; 2]);
 }
 
 fn write_lasting(root: &Client) {

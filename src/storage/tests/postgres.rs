@@ -141,7 +141,7 @@ async fn what_is_old_is_deleted_once_no_node_has_a_snapshot_of_it() {
     assert_eq!((found, held.chunk(LOG, 0).unwrap().offsets()), (b"11".to_vec(), 0..1));
     assert_eq!(held.chunk(LOG, 1).unwrap().entry(1).unwrap().record.body, b"y");
     drop((txn, held));
-    wait_for("NOT EXISTS (SELECT 1 FROM flowstead_past UNION SELECT 1 FROM flowstead_chunks UNION SELECT 1 FROM flowstead_pieces UNION SELECT 1 FROM flowstead_trims)").await;
+    wait_for("NOT EXISTS (SELECT 1 FROM flowstead_past UNION SELECT 1 FROM flowstead_heads UNION SELECT 1 FROM flowstead_pieces UNION SELECT 1 FROM flowstead_trims)").await;
 
     // The horizon passes the snapshot, as if the node had been silent too long. A wrong answer would be worse than
     // none.

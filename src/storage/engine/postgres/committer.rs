@@ -41,7 +41,7 @@ const DELETE: &str = "DELETE FROM flowstead_cells c USING unnest($1::bytea[], $2
 pub const PUT: &str = "INSERT INTO flowstead_cells (lead, digest, rest, value, born)
     SELECT *, $5::bigint FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[])
     ON CONFLICT (lead, digest) DO UPDATE SET value = excluded.value, born = excluded.born";
-pub const APPEND: &str = "INSERT INTO flowstead_chunks (log, first, next, bytes)
+pub const APPEND: &str = "INSERT INTO flowstead_heads (log, first, next, bytes)
     SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";
 pub const APPEND_PIECES: &str = "INSERT INTO flowstead_pieces (log, first, part, bytes)
     SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";

@@ -36,13 +36,13 @@ impl Import {
             AND (value = 0 OR NOT EXISTS (SELECT 1 FROM flowstead_cells)) RETURNING value";
         let factory = ConnectionFactory::new(address);
         let claim = async move {
-            let (connection, _) = schema::ensure(&factory).await?;
+            let (connection, _) = schema::ensure(&factory, true).await?;
             if connection.query(CLAIM, &[]).await?.is_empty() {
                 return Err(Error::conflict(
                     "it has data already; migrate into an empty database, before any node starts on it",
                 ));
             }
-            connection.run("TRUNCATE flowstead_cells, flowstead_chunks, flowstead_pieces").await?;
+            connection.run("TRUNCATE flowstead_cells, flowstead_heads, flowstead_pieces").await?;
             Ok(Arc::new(connection))
         };
         let (runtime, connection) = with_runtime(|runtime| wait_for(runtime, claim))?;

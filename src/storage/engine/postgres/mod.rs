@@ -74,7 +74,7 @@ impl PostgresStore {
                 runtime: runtime.clone(),
             });
             wait_for(runtime, async move {
-                if schema::ensure(&node.pool.factory).await?.1 != schema::FORMAT && !is_importing {
+                if schema::ensure(&node.pool.factory, is_importing).await?.1 != schema::FORMAT && !is_importing {
                     return Err(Error::conflict(
                         "a migration into it has not finished; let `flowstead migrate` end, or run it again",
                     ));

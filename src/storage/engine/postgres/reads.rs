@@ -81,9 +81,9 @@ pub async fn chunks(
     reads_ahead: bool,
 ) -> Result<Vec<Chunk>, SqlFailure> {
     const CHUNKS: &str = "
-        (SELECT first, bytes FROM flowstead_chunks WHERE log = $1 AND first <= $2 ORDER BY first DESC LIMIT 1)
+        (SELECT first, bytes FROM flowstead_heads WHERE log = $1 AND first <= $2 ORDER BY first DESC LIMIT 1)
         UNION ALL
-        SELECT first, bytes FROM (SELECT first, bytes FROM flowstead_chunks WHERE log = $1 AND first > $2 ORDER BY first LIMIT $3) AS later
+        SELECT first, bytes FROM (SELECT first, bytes FROM flowstead_heads WHERE log = $1 AND first > $2 ORDER BY first LIMIT $3) AS later
             WHERE length(bytes) <= 131072";
     let ahead: i64 = if reads_ahead { 15 } else { 0 };
     let rows = connection.query(CHUNKS, &[&log.0.cast_signed(), &offset.cast_signed(), &ahead]).await?;

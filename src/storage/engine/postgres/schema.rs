@@ -5,7 +5,7 @@
 //! | `marks` | the three numbers `format`, `last commit` and `horizon` |
 //! | `cells` | each key's value, and the commit in which it was `born` |
 //! | `past` | values that were replaced or deleted, and the commit in which each `died` |
-//! | `chunks` | the heads of logs' chunks, with the offsets `first..next` |
+//! | `heads` | the heads of logs' chunks, with the offsets `first..next` |
 //! | `pieces` | the pieces of split chunks, each of the partition `part` |
 //! | `trims` | chunks to delete once the horizon has passed a commit |
 //! | `journal` | what each commit [changed](super::changes), under a random id |
@@ -40,7 +40,7 @@ const TABLES: [&str; 10] = [
     "CREATE TABLE IF NOT EXISTS flowstead_past (lead BYTEA, digest BYTEA, died BIGINT, rest BYTEA NOT NULL, born BIGINT NOT NULL,
         value BYTEA NOT NULL, PRIMARY KEY (lead, digest, died))",
     "CREATE INDEX IF NOT EXISTS flowstead_past_died ON flowstead_past (died ASC)",
-    "CREATE TABLE IF NOT EXISTS flowstead_chunks (log BIGINT, first BIGINT, next BIGINT NOT NULL, bytes BYTEA NOT NULL,
+    "CREATE TABLE IF NOT EXISTS flowstead_heads (log BIGINT, first BIGINT, next BIGINT NOT NULL, bytes BYTEA NOT NULL,
         PRIMARY KEY (log, first))",
     "CREATE TABLE IF NOT EXISTS flowstead_trims (seq BIGINT, log BIGINT, start BIGINT NOT NULL, PRIMARY KEY (seq, log))",
     "CREATE TABLE IF NOT EXISTS flowstead_journal (seq BIGINT PRIMARY KEY, id BIGINT NOT NULL, changes BYTEA NOT NULL)",
@@ -53,7 +53,7 @@ const TABLES: [&str; 10] = [
 /// databases that speak this protocol may refuse them.
 const OPTIONAL_STATEMENTS: [&str; 3] = [
     UNCOMPRESSED_PIECES,
-    "ALTER TABLE flowstead_chunks ALTER bytes SET STORAGE EXTERNAL",
+    "ALTER TABLE flowstead_heads ALTER bytes SET STORAGE EXTERNAL",
     "ALTER TABLE flowstead_journal ALTER changes SET STORAGE EXTERNAL",
 ];
 
@@ -86,11 +86,13 @@ async fn create(connection: &Connection) -> Result<(), SqlFailure> {
 
 /// Brings the tables from format 1 to format 2, unless a node still runs on them. Returns whether they have it now.
 ///
-/// A node of format 1 would forget a log's partitions when it appends. It checks the format only when it starts, so its
-/// commit lock, the row `head`, is renamed. Then even a node that was frozen meanwhile can commit nothing more.
+/// A node of format 1 checks the format only when it starts, so one that was frozen or cut off meanwhile must be fenced.
+/// It would forget a log's partitions when it appends, so its commit lock, the row `head`, is renamed. It would take a
+/// split chunk for damage, and sweep a head without its pieces, so its table of chunks is renamed too.
 async fn upgrade(connection: &Connection) -> Result<bool, SqlFailure> {
     const RUNNING: &str = "SELECT 1 FROM flowstead_readers WHERE seen > now() - INTERVAL '5 seconds'";
-    const RENAME: &str = "UPDATE flowstead_marks SET name = 'last commit' WHERE name = 'head'";
+    const FENCE: &str = "UPDATE flowstead_marks SET name = 'last commit' WHERE name = 'head';
+        ALTER TABLE flowstead_chunks RENAME TO flowstead_heads";
     if connection.query("SELECT 1 FROM flowstead_marks WHERE name = 'head'", &[]).await?.is_empty() {
         // Another node has just upgraded them, or a migration has made them.
         return Ok(true);
@@ -100,19 +102,21 @@ async fn upgrade(connection: &Connection) -> Result<bool, SqlFailure> {
     }
     // Statements that are sent as one are one transaction.
     let mark = "UPDATE flowstead_marks SET value = 2 WHERE name = 'format' AND value = 1";
-    connection.run(&format!("{RENAME}; {PIECES}; {mark}")).await?;
+    connection.run(&format!("{FENCE}; {PIECES}; {mark}")).await?;
     let _ = connection.run(UNCOMPRESSED_PIECES).await;
     Ok(true)
 }
 
 /// Creates the tables if they are missing, and upgrades those of an earlier format. Returns a connection, and the
-/// store's format, which is [`FORMAT`] or 0.
-pub async fn ensure(factory: &ConnectionFactory) -> Result<(Connection, i64)> {
+/// store's format, which is [`FORMAT`] or 0. The tables of an unfinished migration are upgraded only for a new import,
+/// since an earlier release may still be filling them.
+pub async fn ensure(factory: &ConnectionFactory, is_importing: bool) -> Result<(Connection, i64)> {
     const TRIES: u32 = 10;
     let (connection, mut tries, began) = (factory.open().await?, 0, Instant::now());
     loop {
         let step = match format(&connection).await? {
             Some(FORMAT) => return Ok((connection, FORMAT)),
+            Some(0) if !is_importing => return Ok((connection, 0)),
             Some(earlier @ 0..FORMAT) => match upgrade(&connection).await {
                 Ok(true) if earlier == 0 => return Ok((connection, 0)),
                 Ok(false) if began.elapsed() > UPGRADE_WAIT_MAX => {

@@ -24,8 +24,8 @@ const DELETE_PAGES: [&str; 2] = [
         RETURNING 1) SELECT count(*) >= 1000 FROM gone",
 ];
 const DUE_TRIMS: &str = "SELECT log, max(start) FROM flowstead_trims WHERE seq <= $1 GROUP BY log";
-const DELETE_CHUNKS: &str = "WITH gone AS (DELETE FROM flowstead_chunks WHERE log = $1 AND first IN
-    (SELECT first FROM flowstead_chunks WHERE log = $1 AND first < $2 AND next <= $2 ORDER BY first LIMIT 256) RETURNING first),
+const DELETE_CHUNKS: &str = "WITH gone AS (DELETE FROM flowstead_heads WHERE log = $1 AND first IN
+    (SELECT first FROM flowstead_heads WHERE log = $1 AND first < $2 AND next <= $2 ORDER BY first LIMIT 256) RETURNING first),
     pieces AS (DELETE FROM flowstead_pieces WHERE log = $1 AND first = ANY (ARRAY(SELECT first FROM gone)))
     SELECT count(*) >= 256 FROM gone";
 
