@@ -114,7 +114,7 @@ interface StreamInfo {
   bytes: Long;
   maxBytes?: Long;
   /** Only a stream with several partitions has this. */
-  partitions?: { partition: number; startOffset: number; endOffset: number }[];
+  partitionOffsets?: { partition: number; startOffset: number; endOffset: number }[];
 }
 
 interface Topic {

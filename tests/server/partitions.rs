@@ -23,7 +23,12 @@ fn offsets(response: Response) -> [Option<u64>; 2] {
 /// The start and the end of each partition.
 pub fn bounds(client: &Client, stream: &str) -> Value {
     let info = client.get(&format!("/streams/{stream}/info")).json();
-    info["partitions"].as_array().into_iter().flatten().map(|it| json!([it["startOffset"], it["endOffset"]])).collect()
+    info["partitionOffsets"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(|it| json!([it["startOffset"], it["endOffset"]]))
+        .collect()
 }
 
 #[test]
@@ -133,6 +138,16 @@ fn a_topics_partitions_are_those_of_its_stream_and_a_sink_gets_every_row() {
     set_partitions(&site.server, &topic, 4).fails(409, "is a topic");
     site.reaches(&sink, 6);
     assert_eq!(site.server.rows("sunk", "").as_object().unwrap().len(), 6);
+}
+
+#[test]
+fn a_topics_info_can_be_changed_and_sent_back_as_its_configuration() {
+    let site = Site::start();
+    let stream = format!("/streams/{}", site.topic("t", 2));
+    let info = || site.server.get(&format!("{stream}/info")).json();
+    let changed = merged([info(), json!({"ttl": 60})]);
+    site.server.put(&format!("{stream}/config"), changed.to_string()).ok();
+    assert_eq!(info(), changed);
 }
 
 #[test]

@@ -7,7 +7,7 @@ import { ask } from "../../ui/dialog.js";
 import { Card } from "../../ui/page.js";
 
 /** @type {(id: string, isTopic: boolean, info: StreamInfo) => void} */
-export function changePartitions(id, isTopic, { partitions }) {
+export function changePartitions(id, isTopic, { partitionOffsets }) {
   /** @param {Record<string, string>} given */
   function run(given) {
     const wanted = Number(given.partitions);
@@ -23,7 +23,7 @@ export function changePartitions(id, isTopic, { partitions }) {
       {
         label: "Number of partitions",
         name: "partitions",
-        value: String(partitions?.length ?? 1),
+        value: String(partitionOffsets?.length ?? 1),
         hint: "From 1 to 128.",
         pattern: "\\d+",
       },
@@ -34,10 +34,10 @@ export function changePartitions(id, isTopic, { partitions }) {
 }
 
 /** @param {{ info: StreamInfo }} props */
-export function Partitions({ info: { partitions } }) {
-  if (!partitions) return null;
+export function Partitions({ info: { partitionOffsets } }) {
+  if (!partitionOffsets) return null;
   return html`<${Card} title="Partitions" padded>
-    ${partitions.map(
+    ${partitionOffsets.map(
       ({ partition, startOffset, endOffset }) =>
         html`<p class="row between">
           <span>${`Partition ${partition}`}</span>

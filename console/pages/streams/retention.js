@@ -35,7 +35,7 @@ function lossBySize(info, maxBytes) {
   if (maxBytes === null || maxBytes >= (info.maxBytes ?? Infinity) || maxBytes >= info.bytes || !info.events)
     return false;
   const held = `Its ${counted(info.events, "event")} take ${size(info.bytes)}`;
-  return `${held}, which is over ${size(maxBytes)}, so the oldest are deleted at once, in chunks of up to ${info.partitions ? "1 MiB" : "64 KiB"}.`;
+  return `${held}, which is over ${size(maxBytes)}, so the oldest are deleted at once, in chunks of up to ${info.partitionOffsets ? "1 MiB" : "64 KiB"}.`;
 }
 
 /** @type {(url: string, name: string, info: StreamInfo) => void} */

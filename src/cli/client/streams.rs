@@ -181,7 +181,7 @@ impl Streams {
                 let info = client.get(&format!("{}/info", stream_path(&stream)))?;
                 let only =
                     [json!({ "partition": 0, "startOffset": info["startOffset"], "endOffset": info["endOffset"] })];
-                let partitions = info["partitions"].as_array().map_or(&only[..], Vec::as_slice);
+                let partitions = info["partitionOffsets"].as_array().map_or(&only[..], Vec::as_slice);
                 client.print_list(partitions, &["partition", "startOffset", "endOffset"], "")
             }
             Action::Send(send) => send.run(client),

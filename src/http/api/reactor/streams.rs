@@ -111,8 +111,9 @@ struct InfoJson {
     #[serde(skip_serializing_if = "Option::is_none")]
     max_bytes: Option<u64>,
     /// Only a stream with several partitions has this.
+    // A client may send the whole info back as a configuration, where `partitions` is a number.
     #[serde(skip_serializing_if = "Option::is_none")]
-    partitions: Option<Vec<PartitionJson>>,
+    partition_offsets: Option<Vec<PartitionJson>>,
 }
 
 /// A partition's own offsets of its events.
@@ -127,7 +128,7 @@ struct PartitionJson {
 pub const INFO: About = |it| {
     let info = json!({
         "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "generation": 17,
-        "bytes": 4096, "maxBytes": 1 << 30, "partitions": [
+        "bytes": 4096, "maxBytes": 1 << 30, "partitionOffsets": [
             { "partition": 0, "startOffset": 60, "endOffset": 68 }, { "partition": 1, "startOffset": 40, "endOffset": 52 },
         ],
     });
@@ -153,7 +154,7 @@ pub async fn info(state: State, request: HttpRequest) -> Reply {
         generation: info.generation,
         bytes: info.size_bytes,
         max_bytes: info.bytes_max,
-        partitions: (partitions.len() > 1).then_some(partitions),
+        partition_offsets: (partitions.len() > 1).then_some(partitions),
     })
 }
 
@@ -178,11 +179,10 @@ fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, 
     Value::deserialize(value).map(Some)
 }
 
-pub const CONFIGURE: About =
-    |it| {
-        it.is(TAG, "configure stream", "Set how long and how much a stream keeps, and its partitions")
-            .takes(Shape::of::<StreamConfig>(json!({ "ttl": 86400 })))
-    };
+pub const CONFIGURE: About = |it| {
+    it.is(TAG, "configure stream", "Set how long and how much a stream keeps, and its number of partitions")
+        .takes(Shape::of::<StreamConfig>(json!({ "ttl": 86400 })))
+};
 
 pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
