@@ -1,6 +1,8 @@
 //! What a run makes of the check that its flowlets' instances have agreed on every key
 //! (`storage/checkpoint/key_check.rs`).
 
+use std::collections::HashSet;
+
 use crate::actors::instance::runtime::InstanceRuntime;
 use crate::model::error::{Result, counted};
 use crate::model::incidents::IncidentKind;
@@ -26,15 +28,29 @@ fn describe(KeyFault { missed, repeated, .. }: &KeyFault, source: &str) -> Strin
 }
 
 /// Checks each flowlet of a flow. One with windows can't go back to what it has missed, so its fault is only reported.
-pub async fn check(runtime: &InstanceRuntime, app: &AppRecord, run: &RunRecord) -> Result<Verdict> {
+///
+/// It skips the flowlets in `without_bitmaps` and adds those that it finds to have none, so that a flow without computed
+/// keys reads nothing for this. The caller must empty that set before each assignment.
+pub async fn check(
+    runtime: &InstanceRuntime,
+    app: &AppRecord,
+    run: &RunRecord,
+    without_bitmaps: &mut HashSet<FlowletId>,
+) -> Result<Verdict> {
     let ((flow, flow_wiring), mut verdict) = (app.flow(&run.program.name)?, Verdict::Done);
     for (name, spec) in &flow.flowlets {
         let id = flow_wiring.flowlets[name].id;
+        if without_bitmaps.contains(&id) {
+            continue;
+        }
         let check = runtime.database.transact(|txn| {
             txn.use_reserve();
             key_check::run(txn, id)
         });
         let check = check.await?;
+        if !check.had_bitmaps {
+            without_bitmaps.insert(id);
+        }
         if check.has_more {
             verdict = Verdict::HasMore;
         }

@@ -1,6 +1,7 @@
 //! The actor of one run of a program: keeps the right number of instances, trims the flow's queues, and
 //! ends the run when it is stopped, when an instance gives up, or when its job or workflow is done.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -62,6 +63,8 @@ pub struct Run {
     progress: Arc<Notify>,
     /// A flowlet whose instances have disagreed on a key, and the failure with which the run therefore ends.
     key_fault: Option<(FlowletId, String)>,
+    /// The flowlets whose keys need no check until the next assignment.
+    without_bitmaps: HashSet<FlowletId>,
 }
 
 impl RunArgs {
@@ -133,7 +136,8 @@ impl Actor for Run {
         let is_distributed = cluster.is_enabled() && self.args.program().kind == ProgramKind::Flow;
         let mut checkpoints = is_distributed.then(|| database.watch(&keys::all_checkpoints()));
         if self.args.program().kind == ProgramKind::Flow && !self.is_drained {
-            match key_faults::check(&self.args.runtime, &self.app, &self.args.run_state.record).await? {
+            let RunArgs { runtime, run_state, .. } = &self.args;
+            match key_faults::check(runtime, &self.app, &run_state.record, &mut self.without_bitmaps).await? {
                 Verdict::Done => {}
                 Verdict::HasMore => self.progress.notify_one(),
                 Verdict::Failed(flowlet, reason) => {
@@ -174,6 +178,7 @@ impl Run {
             is_drained: false,
             progress: Arc::default(),
             key_fault: None,
+            without_bitmaps: HashSet::new(),
         };
         run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
@@ -305,6 +310,7 @@ impl Run {
     /// among the new ones, which keeps each key group's order, and fences any old instance that did not stop.
     async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
         stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
+        self.without_bitmaps.clear();
         let RunArgs { runtime, run_state, .. } = &self.args;
         let assign = runtime.database.transact(|txn| {
             programs::check_current(txn, &run_state.record)?;

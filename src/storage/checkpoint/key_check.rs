@@ -28,6 +28,8 @@ pub struct KeyCheck {
     pub faults: Vec<KeyFault>,
     /// Whether more can be checked at once.
     pub has_more: bool,
+    /// Whether any input had bitmaps. If none had, there is nothing to check until the flowlet's next assignment.
+    pub had_bitmaps: bool,
 }
 
 /// Checks what is new since the last check. The fault of a flowlet with windows is found once. Any other is found
@@ -40,6 +42,7 @@ pub fn run(txn: &mut Txn, flowlet: FlowletId) -> Result<KeyCheck> {
     for input in positions.inputs() {
         let bitmaps = Bitmaps { flowlet, input };
         let Some(span) = bitmaps.span(txn)? else { continue };
+        check.had_bitmaps = true;
         let mut passed = positions.passed(view, input)?;
         let mut is_finished = span.complete_from.is_none() && passed >= span.earlier_end;
         let (offsets, mut repeated, mut done) = (span.checked..passed, Tally::default(), Vec::new());

@@ -180,7 +180,8 @@ impl Positions {
     /// Has the new instances write bitmaps, which are complete from `from` on.
     fn begin_bitmaps(&self, txn: &mut Txn, input: LogId, from: Offset) -> Result<()> {
         let (bitmaps, complete_from) = (self.bitmaps(input), Some(from));
-        let span = bitmaps.span(txn)?.unwrap_or(BitmapSpan { checked: from, complete_from, earlier_end: 0 });
+        // An instance with windows that is behind writes bitmaps before `from` too, and the check must delete those.
+        let span = bitmaps.span(txn)?.unwrap_or(BitmapSpan { checked: 0, complete_from, earlier_end: 0 });
         bitmaps.set_span(txn, &BitmapSpan { complete_from, ..span });
         Ok(())
     }

@@ -132,6 +132,32 @@ async fn instances_that_disagree_are_found_and_what_they_missed_is_read_later() 
 }
 
 #[tokio::test]
+async fn the_bitmaps_of_a_window_instance_that_was_behind_before_there_were_any_are_deleted() {
+    let rig = Rig::new();
+    let flowlet = Flowlet(&rig, FlowletId(1));
+    let bitmaps = Bitmaps { flowlet: flowlet.1, input: LOG };
+    let assign = |txn: &mut Txn| Positions::load(txn, flowlet.1)?.assign_key_groups(txn, &[LOG], 2);
+    let read_all = |txn: &mut Txn, instance: usize| {
+        let (mut owned, mut consumed) = (OwnedCheckpoint::take(txn, flowlet.1, instance)?, ConsumedOffsets::default());
+        (instance as Offset..RECORDS).step_by(2).for_each(|offset| consumed.insert(offset));
+        consumed.save(txn, bitmaps, instance, &mut owned.checkpoint)?;
+        owned.checkpoint.key_group_progress[0].inputs.get_mut(&LOG.0).unwrap().offset = RECORDS;
+        owned.save(txn);
+        Ok(())
+    };
+    let had_bitmaps = async || rig.database.transact(|txn| key_check::run(txn, flowlet.1)).await.unwrap().had_bitmaps;
+    rig.database.transact(assign).await.unwrap();
+    rig.database.transact(|txn| read_all(txn, 0)).await.unwrap();
+    // This leaves uneven instances as the formats 1 and 2 have them.
+    rig.database.transact(|txn| txn.delete_range(keys::all_bitmaps(flowlet.1).range())).await.unwrap();
+    assert!(!had_bitmaps().await);
+    rig.database.transact(assign).await.unwrap();
+    assert!(had_bitmaps().await);
+    rig.database.transact(|txn| read_all(txn, 1)).await.unwrap();
+    assert_eq!((flowlet.check().await, flowlet.stored_records()), (vec![], 2), "the span and the last block");
+}
+
+#[tokio::test]
 async fn bitmaps_go_with_a_position_that_is_taken_over_moved_or_forgotten() {
     let rig = Rig::new();
     let (earlier, later) = (Flowlet(&rig, FlowletId(1)), Flowlet(&rig, FlowletId(2)));
