@@ -366,6 +366,7 @@ fn a_window_reads_changes_and_an_oversized_row_is_a_dead_letter() {
           } } } },
           flows: { F: { flowlets: {
             plain: { from: "changes:t", retries: 0, process() {} },
+            keyed: { from: "changes:t", retries: 0, key: ({ after }) => after.row, instances: 2, process() {} },
             window: { from: "changes:t", retries: 0, window: {
               sizeMs: 10, time: ({ after }) => Number(after.columns.at), initial: () => 0, add: (count) => count + 1,
               close: (_, count, span, ctx) => ctx.send("out", `${count}`) } } } } } };"#,
@@ -381,5 +382,6 @@ fn a_window_reads_changes_and_an_oversized_row_is_a_dead_letter() {
     let letters = |flowlet, member| server.pluck(&format!("{FLOW}/flowlets/{flowlet}/dead-letters"), member);
     let reason = json!([r#"the change of the row "large" is not logged: the row has over 16777216 bytes"#]);
     eventually(|| letters("plain", "error"), reason.clone());
+    eventually(|| letters("keyed", "error"), reason.clone());
     assert_eq!(letters("window", "body"), reason);
 }

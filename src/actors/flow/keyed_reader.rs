@@ -28,6 +28,7 @@ use crate::model::offset_bitmap::OffsetBitmap;
 use crate::model::spec::InputSource;
 use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::bitmaps::{Bitmaps, ConsumedOffsets};
+use crate::storage::dataset::changelog::unlogged_reason;
 use crate::storage::engine::chunk::{Chunk, Selection};
 use crate::storage::engine::store::{LogId, Snapshot};
 use crate::storage::records::checkpoints::Checkpoint;
@@ -102,6 +103,10 @@ fn key_call_id((log, offset): InputId) -> InputId {
 fn key_group(key: &KeyFunction, source: &InputSource, entry: &Entry<'_>) -> failure::Result<u8> {
     match source {
         InputSource::Timer => Ok(key_group_of(entry.record.key) as u8),
+        InputSource::Changes(_) => match unlogged_reason(entry.record.body) {
+            Some(reason) => Err(Failure::traced(reason, "")),
+            None => key(&Input { entry, is_event: false }),
+        },
         _ => key(&Input { entry, is_event: source.has_events() }),
     }
 }
