@@ -7,8 +7,10 @@ use serde_json::{Value, json};
 use crate::flows::{FLOW, counters, flow_app};
 use crate::harness::{Server, eventually, lines, wait_for};
 use crate::nodes::{new_store, nodes, spreads_over};
+use crate::rust_apps::example;
 use crate::upgrades::upgrade;
 
+const FLOWLET: &str = "/apps/A/flows/F/flowlets/f";
 const LETTERS: &str = "/apps/A/flows/F/flowlets/f/dead-letters";
 const SEND: &str = r#"ctx.send("out", [ctx.instance, event.json().n])"#;
 /// Holds instance 1 at its first input.
@@ -16,6 +18,10 @@ const HOLD: &str = r#"if (ctx.instance === 1) throw new Error("held");"#;
 
 fn events(numbers: std::ops::Range<u64>) -> String {
     lines(numbers.map(|n| json!({"n": n, "a": n % 20, "b": format!("user {}", n % 7)})))
+}
+
+fn rescale(server: &Server, flowlet: &str, instances: usize) {
+    server.put(&format!("{flowlet}/instances"), json!({"instances": instances}).to_string()).ok();
 }
 
 fn sent(server: &Server) -> u64 {
@@ -53,6 +59,66 @@ fn a_function_and_a_member_give_the_instance_that_an_emitted_key_does() {
     server.post("/streams/in", "\u{feff}{\"k\":123456789012345678901234567890}").ok();
     let counts = || counters(&server).as_object().unwrap().values().cloned().collect::<Value>();
     eventually(counts, json!(vec![4; bodies.len() + 1]));
+    let flow = server.get(FLOW).json();
+    let keyed = flow["flowlets"].as_array().unwrap().iter().filter(|flowlet| flowlet["key"] == true);
+    assert_eq!(keyed.map(|flowlet| &flowlet["name"]).collect::<Vec<_>>(), ["queue", "called", "member"]);
+}
+
+#[test]
+fn keys_work_from_rust_even_if_they_panic_or_never_return() {
+    let server = example("fixture", &["--call-timeout-ms", "1", "--stall-timeout-ms", "1500"]);
+    let flowlets = ["called", "member"].map(|name| format!("/apps/K/flows/F/flowlets/{name}"));
+    flowlets.iter().for_each(|flowlet| rescale(&server, flowlet, 2));
+    let order = |n: u64| match n {
+        30 => "panic".to_owned(),
+        60 => "hang".to_owned(),
+        _ => json!({"user": format!("user \"{}\"", n % 10)}).to_string(),
+    };
+    server.post("/streams/orders/batch", lines((0..100).map(order))).ok();
+    let lags =
+        || ["0", "1"].map(|at| server.get("/apps/K/flows/F").json().pointer(&format!("/flowlets/{at}/lag")).cloned());
+    eventually(lags, [Some(json!(0)), Some(json!(0))]);
+
+    let bodies = server.pluck("/streams/routes/events?limit=1000", "body");
+    let (mut offsets, mut owners) = (BTreeMap::<_, Vec<u64>>::new(), BTreeSet::new());
+    for body in bodies.as_array().unwrap() {
+        let (flowlet, user, instance, offset): (String, String, u64, u64) =
+            serde_json::from_str(body.as_str().unwrap()).unwrap();
+        offsets.entry((flowlet, offset % 10)).or_default().push(offset);
+        owners.insert((instance, user));
+    }
+    assert_eq!(offsets.len(), 20);
+    for ((_, first), offsets) in offsets {
+        assert_eq!(offsets, Vec::from_iter((first..100).step_by(10).filter(|n| ![30, 60].contains(n))));
+    }
+    assert_eq!(owners.len(), 10, "both forms give each user the same one instance");
+    assert_eq!(BTreeSet::from_iter(owners.into_iter().map(|(instance, _)| instance)), [0, 1].into());
+
+    let [called, member] =
+        flowlets.map(|flowlet| server.pluck(&format!("{flowlet}/dead-letters"), "error").to_string());
+    assert_eq!(["panic: on request", "held its thread"].map(|cause| called.matches(cause).count()), [1, 1], "{called}");
+    assert_eq!(member.matches("since it is not JSON").count(), 2, "{member}");
+    assert_eq!(server.status("/apps/K/flows/F"), "RUNNING");
+}
+
+#[test]
+fn overlapped_batches_over_a_partitioned_stream_keep_each_key_once_and_in_order() {
+    let mut server = Server::running(&flow_app(&format!(
+        "f: {{ from: 'stream:in', key: 'a', instances: 2, process(event, ctx) {{
+           if (event.offset % 11 === 0) for (const until = Date.now() + 2; Date.now() < until; );
+           {SEND}; }} }}"
+    )));
+    server.put("/streams/in/config", r#"{"partitions": 3}"#).ok();
+    let overlapped = |server: &Server| server.metric("reactor/apps/A/flows/F/process.batches.overlapped");
+    // These fill two blocks of the bitmaps, which the run then checks and deletes.
+    server.post("/streams/in/batch", events(0..9000)).ok();
+    wait_for("an overlapped batch", || (overlapped(&server) > 0).then_some(()));
+    rescale(&server, FLOWLET, 3);
+    server.crash();
+    let outputs = outputs(&server);
+    assert_once_each(&outputs, 9000);
+    assert!((0..20).all(|key| outputs.iter().map(|(_, n)| n).filter(|n| *n % 20 == key).is_sorted()));
+    assert_eq!(server.status(FLOW), "RUNNING");
 }
 
 #[test]
@@ -61,18 +127,15 @@ fn each_key_is_computed_about_once_and_keeps_its_order_through_rescales_and_a_cr
         "f: {{ from: 'stream:in', instances: 4, batch: 50, key(event) {{ globalThis.calls = (globalThis.calls ?? 0) + 1; return event.json().a; }},
            process: (event, ctx) => {SEND}, destroy: (ctx) => ctx.dataset('kv').increment('calls', globalThis.calls ?? 0) }}"
     )));
-    let rescale = |server: &Server, instances: usize| {
-        server.put(&format!("{FLOW}/flowlets/f/instances"), json!({"instances": instances}).to_string()).ok();
-    };
     // Long events fill many chunks, which the instances can divide.
     server.post("/streams/in/batch", events(0..2000).replace("user", &"user".repeat(250))).ok();
     assert_once_each(&outputs(&server), 2000);
-    rescale(&server, 2);
+    rescale(&server, FLOWLET, 2);
     let calls = counters(&server)["calls"].as_u64().unwrap();
     assert!((2000..6000).contains(&calls), "four instances called `key` {calls} times");
     for (round, instances) in (0..).zip([3, 1, 4, 2]) {
         server.post("/streams/in/batch", events(2000 + round * 1000..3000 + round * 1000)).ok();
-        rescale(&server, instances);
+        rescale(&server, FLOWLET, instances);
     }
     server.crash();
     let outputs = outputs(&server);
@@ -175,6 +238,20 @@ fn a_window_key_that_changes_under_uneven_instances_is_reported() {
     let health = wait_for("the warning", || Some(server.get("/health").text()).filter(|it| it.contains("keyChanged")));
     assert!(health.contains("of stream:in, from offset") && health.contains("`window.key` must"), "{health}");
     assert_eq!(server.status(FLOW), "RUNNING");
+}
+
+#[test]
+fn the_check_of_keys_begins_when_a_flowlet_gets_several_instances() {
+    let server = Server::running(&flow_app(
+        "f: { from: 'stream:in', init(ctx) { globalThis.salt = ctx.instance; }, window: { sizeMs: 1000, time: () => 0,
+           key: (event) => `${salt} ${event.offset}`, initial: () => 0, add: (n) => n + 1, close() {} } }",
+    ));
+    server.post("/streams/in/batch", events(0..100)).ok();
+    eventually(|| server.get(FLOW).json()["flowlets"][0]["lag"].clone(), 0);
+    assert!(!server.get("/health").text().contains("keyChanged"));
+    rescale(&server, FLOWLET, 2);
+    server.post("/streams/in/batch", events(100..200)).ok();
+    wait_for("the warning", || server.get("/health").text().contains("keyChanged").then_some(()));
 }
 
 #[test]

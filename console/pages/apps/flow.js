@@ -144,7 +144,8 @@ const Flowlets = ({ program, flow, selected }) =>
       },
       {
         title: "Partition",
-        cell: ({ partition, window }) => html`<span class="muted">${window ? "window key" : partition}</span>`,
+        cell: ({ partition, key, window }) =>
+          html`<span class="muted">${window ? "window key" : key ? "flowlet key" : partition}</span>`,
       },
       { title: "Last minute", cell: ({ work }) => html`<${Sparkline} values=${work.values} />` },
       { title: "In", look: "number", cell: ({ from, work }) => rate(from.length ? work.rate : undefined) },

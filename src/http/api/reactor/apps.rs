@@ -256,6 +256,7 @@ struct FlowletJson<'a> {
     instances: usize,
     #[schemars(with = "String")]
     partition: Partition,
+    key: bool,
     window: bool,
     lag: u64,
     dead_letters: u64,
@@ -294,7 +295,7 @@ fn input(source: &InputSource) -> InputJson<'_> {
 pub const FLOW: About = |it| {
     let flowlet = json!({
     "name": "collector", "description": "Stores purchases", "instances": 2, "partition": "fifo",
-    "window": false, "lag": 0, "deadLetters": 0,
+    "key": false, "window": false, "lag": 0, "deadLetters": 0,
     "from": [{ "type": "flowlet", "name": "reader", "output": "large" }],
     });
     let flow = json!({ "name": "PurchaseFlow", "description": "Reads purchases", "flowlets": [flowlet] });
@@ -317,6 +318,7 @@ pub async fn flow(state: State, request: HttpRequest) -> Reply {
             name: backlog.flowlet.name,
             description: &spec.description,
             partition: spec.partition,
+            key: spec.key.is_some(),
             window: spec.window.is_some(),
             lag: backlog.inputs,
             dead_letters: backlog.dead_letters,
