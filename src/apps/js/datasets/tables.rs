@@ -93,24 +93,23 @@ fn from_stored<'js>(
     }
 }
 
-fn get_as<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>, read_as: ValueType) -> Result<Value<'js>> {
+fn get_bytes<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
     let at = CellAddress::of(handle, args)?;
     match args.check(handle.get(&at.row, at.column()))? {
-        Some(value) => from_stored(args.js(), &*args.check(handle.dataset())?, (&at.row, at.column()), &value, read_as),
+        Some(value) => convert::from_bytes(args.js(), &value),
         None => Ok(Value::new_null(args.js().clone())),
     }
 }
 
 fn get<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if args.check(handle.dataset())?.value_type != ValueType::Counter {
-        return get_as(handle, args, ValueType::String);
+    let (js, at) = (args.js(), CellAddress::of(handle, args)?);
+    let Some(value) = args.check(handle.get(&at.row, at.column()))? else { return Ok(Value::new_null(js.clone())) };
+    let dataset = args.check(handle.dataset())?;
+    let read_as = |value_type| from_stored(js, &dataset, (&at.row, at.column()), &value, value_type);
+    match dataset.value_type {
+        ValueType::Counter => convert::key_text(&read_as(ValueType::Counter)?, "a counter")?.as_str().into_js(js),
+        _ => read_as(ValueType::String),
     }
-    let counter = get_as(handle, args, ValueType::Counter)?;
-    if counter.is_null() { Ok(counter) } else { convert::key_text(&counter, "a counter")?.as_str().into_js(args.js()) }
-}
-
-fn get_bytes<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    get_as(handle, args, ValueType::Bytes)
 }
 
 fn get_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
