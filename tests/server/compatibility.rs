@@ -28,8 +28,8 @@ const FLOW: &str = "/apps/A/flows/F";
 const BROKER: (&str, u16) = ("127.77.0.1", 14222);
 const LETTERS: &str = "/apps/A/flows/F/flowlets/count/dead-letters";
 
-const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed"],
-  datasets: { kv: "keyValueTable", customers: "table", sums: "keyValueTable", gates: "table",
+const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed", "changes"],
+  datasets: { followed: "keyValueTable", seen: "keyValueTable", kv: "keyValueTable", customers: "table", sums: "keyValueTable", gates: "table",
     out: { type: "objectStore", properties: { schema: { fullName: "string", item: "string" } } },
     indexed: { type: "indexedTable", properties: { columnsToIndex: "a", ttl: "3000000000" } }, series: "timeseriesTable" },
   flows: {
@@ -39,11 +39,16 @@ const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed"
         ctx.emit(event.json(), { key: "all" });
       } },
       alarm: { from: "count", partition: "hash", process: (n, ctx) => ctx.setTimer(`t${n}`, 4e12), onTimer() {} },
-      keyed: { from: "stream:raw", key: (event) => event.text(), instances: 2, process() {} },
+      keyed: { from: "stream:raw", key: (event) => event.text(), instances: 2,
+        process: (event, ctx) => ctx.dataset("seen").increment(event.text()) },
       window: { from: "stream:raw", window: { sizeMs: 1000, time: (event) => event.json(), initial: () => 0, add: (n) => n + 1,
         close: (_, n, __, ctx) => ctx.send("closed", `${n} in the window`) } },
     } },
-    G: { flowlets: { idle: { from: "stream:in", process() {} } } },
+    G: { flowlets: {
+      idle: { from: "stream:in", process() {} },
+      follow: { from: "changes:followed",
+        process: ({ before, after }, ctx) => ctx.send("changes", `${before?.value} to ${after.value}`) },
+    } },
   },
   procedures: { P: { methods: {
     sum: (_, ctx) => [ctx.dataset("kv").getCounter("sum"), ctx.dataset("sums").getCounter("n"), ctx.args.mood],
@@ -72,6 +77,11 @@ fn serve(directory: &Path) -> (Server, Client) {
     let server = Server::embedded(&[&FLAGS[..], &["--data-dir", directory.to_str().unwrap()]].concat());
     let root = log_in(&server, "root");
     (server, root)
+}
+
+/// How often the flowlet `keyed` has processed each event.
+fn keyed_counts(api: &Client) -> Value {
+    api.rows("seen", "&counter=true").as_object().unwrap().values().map(|row| row["c"].clone()).collect()
 }
 
 /// Asserts what [`write_lasting`] has stored, as far as no time limit takes it away, and that its programs go on.
@@ -132,6 +142,14 @@ fn check(root: &Client, format: u32) {
     let topic = topics.as_array().unwrap().iter().find(|topic| topic["name"] == "rows").unwrap();
     let expected = if format >= 3 { json!([[0, 2], [0, 2]]) } else { json!([[0, 3], [0, 1]]) };
     assert_eq!(bounds(&api, topic["id"].as_str().unwrap()), expected);
+
+    if format >= 3 {
+        // Only its bitmaps keep the flowlet with a `key` from taking its first three events again.
+        eventually(|| keyed_counts(&api), json!(["1", "1", "1", "1"]));
+        api.put("/tables/followed/rows/r", r#"{"c": "4"}"#).ok();
+        api.post("/apps/A/flows/G/start", "").ok();
+        eventually(|| api.bodies("changes"), json!(["undefined to 1", "1 to 2", "2 to 3", "3 to 4"]));
+    }
 }
 
 fn folder_of(format: u32) -> PathBuf {
@@ -163,7 +181,7 @@ fn check_format(folder: &Path, kinds: Option<usize>) {
 
 #[test]
 fn a_backup_and_a_directory_of_each_format_open_whole() {
-    for (format, kinds) in [(1, 53), (2, 53), (3, 53)] {
+    for (format, kinds) in [(1, 53), (2, 53), (3, 56)] {
         check_format(&folder_of(format), Some(kinds));
     }
 }
@@ -230,7 +248,11 @@ fn write_lasting(root: &Client) {
     api.deploy("app.js", APP).ok();
     api.put("/apps/A/procedures/P/runtimeargs", r#"{"mood": "calm"}"#).ok();
     api.launch(APP);
+    api.put("/tables/followed/rows/r", r#"{"c": "1"}"#).ok();
+    eventually(|| api.bodies("changes"), json!(["undefined to 1"]));
     api.post("/apps/A/flows/G/stop", "").ok();
+    // The stopped flow leaves these changes unread.
+    ["2", "3"].iter().for_each(|value| drop(api.put("/tables/followed/rows/r", json!({"c": value}).to_string()).ok()));
     api.post("/apps/A/flows/G/seek", r#"{"to": "start"}"#).ok();
     let headers = [("X-Event-Key", "k"), ("in.shop", "north"), ("Idempotency-Key", "first")];
     api.request("POST", "/streams/in/batch", &headers, lines(1..=5)).ok();
@@ -241,6 +263,7 @@ fn write_lasting(root: &Client) {
         eventually(|| api.pluck(LETTERS, "body"), json!(["bad"]));
     }
     api.post("/streams/raw/batch", lines([100, 200, 300])).ok();
+    eventually(|| keyed_counts(&api), json!(["1", "1", "1"]));
     let group = api.post("/streams/in/consumer-id", "").ok().text();
     api.post(&format!("/streams/in/consumers/{group}/read?limit=2"), "").ok();
     api.put("/streams/in/views/lines", r#"{"format": "text"}"#).ok();
