@@ -30,13 +30,15 @@ pub struct BatchSizer {
     pub duration: Duration,
     /// How many inputs to claim at once under `fifo`: about what one batch takes.
     pub claim: u64,
+    /// The rate of the last full batch.
+    inputs_per_second: f64,
     /// The estimate of how long the shortest batch takes to commit.
     commit: Duration,
 }
 
 impl Default for BatchSizer {
     fn default() -> Self {
-        Self { duration: DURATION_MIN, claim: 1, commit: Duration::ZERO }
+        Self { duration: DURATION_MIN, claim: 1, inputs_per_second: 0.0, commit: Duration::ZERO }
     }
 }
 
@@ -46,12 +48,18 @@ impl BatchSizer {
         self.claim = self.claim.max(processed * 2);
     }
 
+    /// About how many inputs take this long, and no fewer than [`Self::claim`].
+    pub fn inputs_in(&self, duration: Duration) -> u64 {
+        self.claim.max((self.inputs_per_second * duration.as_secs_f64()) as u64)
+    }
+
     pub fn after_conflict(&mut self) {
         self.duration = DURATION_MIN.max(self.duration / 4);
     }
 
     pub fn after_full_batch(&mut self, processed: u64, BatchTimes { busy, coding, commit }: BatchTimes) {
         let duration = self.duration;
+        self.inputs_per_second = processed as f64 / busy.max(DURATION_MIN).as_secs_f64();
         // The estimate fades, so that a single slow sync does not excuse slow commits for ever.
         self.commit = if duration <= DURATION_MIN { commit } else { commit.min(self.commit.mul_f32(0.98)) };
         let is_slow = busy + commit > duration.max(busy) + self.commit.mul_f32(1.25) + COMMIT_MAX;

@@ -33,6 +33,8 @@ use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
 use crate::storage::txn::Txn;
 
+/// How much an instance claims while the instances take turns. Each change of turns waits for a commit.
+const TURN_DURATION: Duration = Duration::from_secs(4);
 const BATCHES_PER_TURN: u64 = 4;
 
 #[derive(Clone)]
@@ -143,7 +145,10 @@ impl Actor for Flowlet {
         }
         if let Some(turn) = self.turns.wait() {
             self.finish_overlapped().await?;
-            return Ok(turn);
+            // A turn may be long, so timers and ticks don't wait for it.
+            self.fire_timers().await?;
+            let timer = self.timers.wake(self.args.runtime.clock.now_ms());
+            return Ok(Wake::first_of([turn, timer].into_iter().chain(self.ticker.wake())));
         }
         // Marked before the snapshot is taken, so that no later commit goes unnoticed.
         self.arrivals.iter_mut().for_each(watch::Receiver::mark_unchanged);
@@ -266,10 +271,10 @@ impl Flowlet {
         let InstanceArgs { runtime, component, .. } = &self.args;
         // No more than a fair part, so that a short backlog of slow inputs is spread too. Instances that take turns gain
         // nothing by that, and claim several batches, whose commits can overlap.
-        let (parts, batches) =
-            if self.turns.are_on() { (1, BATCHES_PER_TURN) } else { (self.plan.instances as u64, 1) };
-        let count =
-            |available: u64| available.div_ceil(parts).min(batches * self.sizer.claim.min(self.plan.spec.batch));
+        let count = |available: u64| match self.turns.are_on() {
+            true => available.min(self.sizer.inputs_in(TURN_DURATION)).min(BATCHES_PER_TURN * self.plan.spec.batch),
+            false => available.div_ceil(self.plan.instances as u64).min(self.sizer.claim).min(self.plan.spec.batch),
+        };
         let claim = self.runner.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
                 let mut checkpoint = self.runner.checkpoint.clone();
