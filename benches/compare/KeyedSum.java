@@ -94,9 +94,11 @@ public class KeyedSum {
             END_OF_INPUT.set(0);
             TOTALS.clear();
             StreamExecutionEnvironment job = StreamExecutionEnvironment.createLocalEnvironment(2, settings);
-            FileSource<String> file = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(arguments[1])).build();
+            String events = run == 0 ? System.getProperty("warmUpEvents", arguments[1]) : arguments[1];
+            FileSource<String> file = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(events)).build();
             work.apply(job.fromSource(file, WatermarkStrategy.noWatermarks(), "orders")).sinkTo(new DiscardingSink<>());
             job.execute();
+            if (!events.equals(arguments[1])) continue;
             StringBuilder printed = new StringBuilder();
             TOTALS.forEach((user, total) -> printed.append(user).append(' ').append(total).append('\n'));
             System.out.println(printed + "seconds " + (END_OF_INPUT.get() - FIRST_EVENT.get()) / 1e9);

@@ -19,6 +19,8 @@ pub struct Input {
     pub files: TempDir,
     events: usize,
     pub managed_memory_bytes: usize,
+    /// Fewer events for the first run of a job, if that takes long.
+    pub warm_up: Option<TempDir>,
     /// The totals that a job must arrive at.
     pub totals: BTreeMap<String, i64>,
 }
@@ -32,7 +34,13 @@ impl Input {
             files.reverse();
             Ok(files[0].write_all(lines)?)
         })?;
-        Ok(Self { files: directory, events: orders.events, managed_memory_bytes: MANAGED_MEMORY_BYTES, totals })
+        Ok(Self {
+            files: directory,
+            events: orders.events,
+            managed_memory_bytes: MANAGED_MEMORY_BYTES,
+            warm_up: None,
+            totals,
+        })
     }
 
     /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
@@ -68,12 +76,14 @@ impl Input {
                 .args(["KeyedSum.java", "LargeState.java", "Profiles.java", "WindowedCount.java"].map(peers::source)),
         )?;
         let mut java = Command::new("java");
+        java.args(self.warm_up.iter().map(|files| format!("-DwarmUpEvents={}", files.path().display())));
         java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
             .arg(std::env::join_paths([&jars, directory.path()])?);
         java.args([job, backend]).arg(self.files.path()).arg(directory.path());
         let rates = self.rates(java.arg(self.managed_memory_bytes.to_string()).args(settings))?;
-        check("number of runs", rates.len(), 2)?;
-        cold.borrow_mut().push(rates[0]);
-        Ok(rates[1])
+        check("number of whole runs", rates.len(), if self.warm_up.is_some() { 1 } else { 2 })?;
+        let (warm, first) = rates.split_last().ok_or("it printed no time")?;
+        cold.borrow_mut().extend(first);
+        Ok(*warm)
     }
 }

@@ -14,6 +14,8 @@ const MIB: usize = 1 << 20;
 /// The embedded store's memtable for state, and the one before it that is being flushed. Flink's budget includes its own.
 const MEMTABLES_BYTES: usize = 2 * 32 * MIB;
 
+const WARM_UP: Orders = Orders { events: 600_000, keys: 300_000, users: Users::InTurn };
+
 struct Deduplicate;
 
 impl Flowlet for Deduplicate {
@@ -87,6 +89,7 @@ impl Job {
     fn against_flink(&self, options: &Options) -> Result {
         let mut input = flink::Input::new(self.orders)?;
         input.managed_memory_bytes = self.flink_memory_bytes;
+        input.warm_up = Some(flink::Input::new(WARM_UP)?.files);
         let flink = |settings: &[&str]| input.flink_with(self.java_class, "rocksdb", settings, &Default::default());
         let sides: [Side; 4] = [
             ("Flowstead, Rust, one instance", &|| self.rate(Language::Rust)),
@@ -120,14 +123,14 @@ pub fn deduplication(options: &Options) -> Result {
 
 pub fn ten_times_the_cache(options: &Options) -> Result {
     report::title(
-        "State ten times the cache: 4 million profiles of 90 bytes, each changed twice, and a cache of 32 MiB",
+        "State ten times the cache: 2 million profiles of 90 bytes, each changed twice, and a cache of 16 MiB",
     );
     let job = Job {
         flow: "Profiles",
         java_class: "LargeState$Update",
-        orders: Orders { events: 8_000_000, keys: 4_000_000, users: Users::InTurn },
-        cache_bytes: 32 * MIB,
-        flink_memory_bytes: 32 * MIB + MEMTABLES_BYTES,
+        orders: Orders { events: 4_000_000, keys: 2_000_000, users: Users::InTurn },
+        cache_bytes: 16 * MIB,
+        flink_memory_bytes: 16 * MIB + MEMTABLES_BYTES,
         goal: 1.0,
     };
     job.against_flink(options)
