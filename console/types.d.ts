@@ -77,6 +77,7 @@ interface Flowlet extends Named {
   instances: number;
   partition: string;
   window: boolean;
+  key: boolean;
   lag: number;
   deadLetters: number;
   from: { type: "stream" | "topic" | "changes" | "flowlet"; name: string; output?: string }[];
