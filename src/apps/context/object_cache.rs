@@ -258,8 +258,14 @@ impl ObjectCache {
             };
             let growth = json_bytes.saturating_sub(entry.size_bytes);
             (entry.size_bytes, self.size_bytes) = (entry.size_bytes + growth, self.size_bytes + growth);
-            if !entry.state.is_dirty || growth > 0 {
-                access.txn.charge(if entry.state.is_dirty { growth } else { json_bytes });
+            // The transaction has been charged for a dirty object, but not for one that a failed call has put.
+            let charged_bytes = match &entry.state {
+                EntryState { is_dirty: false, .. } => 0,
+                EntryState { object: Some(DecodedObject::Flat(old)), .. } => old.json_bytes_estimate(),
+                _ => entry.size_bytes - growth,
+            };
+            if json_bytes > charged_bytes {
+                access.txn.charge(json_bytes - charged_bytes);
             }
             self.replace(place, Some(object), true);
             return Ok(json_bytes);
