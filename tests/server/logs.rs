@@ -16,6 +16,8 @@ fn a_line_has_the_documented_form_and_is_escaped_unless_asked_not_to_be() {
     ));
     let before = now_seconds();
     server.post("/streams/in", "this is an & character <b>\"'\n2013-10-23 forged").ok();
+    // A line shows before its batch commits, and a crash between the two would have the event logged again.
+    eventually(|| server.metric("reactor/apps/A/flows/F/flowlets/source/process.events.processed"), 1);
     eventually(|| server.log_of("/apps/A/flows/F").is_empty(), false);
     let after = now_seconds() + 1;
     server.crash();
