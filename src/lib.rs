@@ -23,6 +23,7 @@
 //! ```
 
 #![warn(missing_docs)]
+#![allow(dead_code, unused_imports)] // WHILE-BUILDING
 
 mod actors;
 mod apps;

@@ -23,6 +23,15 @@ pub enum SqlType {
     Array(Box<SqlType>),
     Map(Box<SqlType>),
     Struct(Vec<SqlField>),
+    SmallInt,
+    Real,
+    Numeric { precision: u8, scale: i8 },
+    Date,
+    Time,
+    Timestamp,
+    TimestampTz,
+    Interval,
+    Uuid,
 }
 
 /// A column, or a field of a struct.

@@ -11,6 +11,7 @@
 pub mod catalog;
 #[cfg(feature = "sql")]
 mod engine;
+pub mod incremental;
 pub mod insert;
 pub mod lineage;
 mod ranges;

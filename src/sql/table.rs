@@ -1,5 +1,7 @@
 //! A dataset, stream or view as a table: its columns, and how they lie in the pages that a scan gives.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::model::dataset::{DatasetType, ValueType};
@@ -8,6 +10,7 @@ use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
 use crate::model::sql_type::{SqlField, SqlType, sql_fields};
+use crate::model::table_schema::{StreamSchema, TableSchema};
 use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::dataset::Dataset;
 
@@ -46,6 +49,10 @@ pub struct Table {
     pub columns: Vec<SqlField>,
     /// How many of the first columns a scan can be narrowed by.
     pub keys: usize,
+    /// Set for a SQL table and for a materialized view.
+    pub schema: Option<Arc<TableSchema>>,
+    /// Set for a stream that is read with its declared columns.
+    pub stream_schema: Option<Arc<StreamSchema>>,
 }
 
 impl Table {
@@ -89,6 +96,8 @@ impl Table {
             page_layout,
             columns,
             keys,
+            schema: None,
+            stream_schema: None,
         })
     }
 
@@ -105,6 +114,8 @@ impl Table {
             page_layout,
             columns: sql_fields([own, fields].concat(), 2),
             keys: 1,
+            schema: None,
+            stream_schema: None,
         })
     }
 }

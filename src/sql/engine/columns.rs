@@ -11,7 +11,7 @@ use datafusion::arrow::array::{
     StringBuilder, StructArray,
 };
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, IntervalUnit, TimeUnit};
 use datafusion::error::Result;
 use indexmap::IndexMap;
 use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
@@ -37,13 +37,21 @@ fn entries_field(sql_type: &SqlType) -> FieldRef {
     Field::new("entries", DataType::Struct(entry_fields(sql_type)), false).into()
 }
 
-fn data_type(sql_type: &SqlType) -> DataType {
+pub fn data_type(sql_type: &SqlType) -> DataType {
     match sql_type {
         SqlType::Boolean => DataType::Boolean,
         SqlType::Int => DataType::Int32,
         SqlType::Long => DataType::Int64,
         SqlType::Double => DataType::Float64,
-        SqlType::String | SqlType::Json => DataType::Utf8,
+        SqlType::SmallInt => DataType::Int16,
+        SqlType::Real => DataType::Float32,
+        SqlType::Numeric { precision, scale } => DataType::Decimal128(*precision, *scale),
+        SqlType::Date => DataType::Date32,
+        SqlType::Time => DataType::Time64(TimeUnit::Microsecond),
+        SqlType::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
+        SqlType::TimestampTz => DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into())),
+        SqlType::Interval => DataType::Interval(IntervalUnit::MonthDayNano),
+        SqlType::String | SqlType::Json | SqlType::Uuid => DataType::Utf8,
         SqlType::Binary => DataType::Binary,
         SqlType::Array(item) => DataType::List(item_field(item)),
         SqlType::Map(value) => DataType::Map(entries_field(value), false),
@@ -98,6 +106,9 @@ impl<'a> ColumnBuilder<'a> {
             SqlType::Array(item) => Self::Array(item, Self::new(item).into(), Vec::new()),
             SqlType::Map(value) => Self::Map(value, StringBuilder::new(), Self::new(value).into(), Vec::new()),
             SqlType::Struct(members) => Self::Struct(members, RowBuilder::new(members), Vec::new()),
+            _ => {
+                unreachable!("only SQL tables and typed streams have the type {sql_type:?}, and they are read as rows")
+            }
         }
     }
 

@@ -74,6 +74,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'+', "bitmaps of consumed inputs", raw),
     (b'm', "moves of dead letters", json::<u64>),
     (b'E', "timers and windows", raw),
+    (b'%', "state of materialized views", raw),
     (b'M', "metric series", json::<SeriesRecord>),
     (b'P', "metric points", raw),
     (b'z', "pool sizes", json::<usize>),

@@ -36,10 +36,17 @@ fn nested(fields: Map<String, Value>) -> Value {
 fn schema_of(sql_type: &SqlType) -> Value {
     match sql_type {
         SqlType::Boolean => "boolean".into(),
-        SqlType::Int => "int".into(),
+        SqlType::Int | SqlType::SmallInt => "int".into(),
+        SqlType::Real => "float".into(),
+        SqlType::Numeric { precision, scale } => {
+            json!({"type": "bytes", "logicalType": "decimal", "precision": precision, "scale": scale})
+        }
+        SqlType::Date => json!({"type": "int", "logicalType": "date"}),
+        SqlType::Time => json!({"type": "long", "logicalType": "time-micros"}),
+        SqlType::Timestamp | SqlType::TimestampTz => json!({"type": "long", "logicalType": "timestamp-micros"}),
         SqlType::Long => "long".into(),
         SqlType::Double => "double".into(),
-        SqlType::String | SqlType::Json => "string".into(),
+        SqlType::String | SqlType::Json | SqlType::Interval | SqlType::Uuid => "string".into(),
         SqlType::Binary => "bytes".into(),
         SqlType::Array(item) => json!({"type": "array", "items": schema_of(item)}),
         SqlType::Map(value) => json!({"type": "map", "values": schema_of(value)}),

@@ -11,6 +11,7 @@ pub mod datasets;
 pub mod idempotency;
 pub mod keys;
 pub mod lineage;
+pub mod materialized_views;
 pub mod metadata;
 pub mod namespaces;
 pub mod pipelines;

@@ -39,6 +39,7 @@ pub(super) enum Tag {
     ConsumedBitmap = b'+',
     DeadLetterMoves = b'm',
     KeyedState = b'E',
+    ViewState = b'%',
     MetricSeries = b'M',
     MetricPoints = b'P',
     PoolSize = b'z',

@@ -1,0 +1,11 @@
+//! Rows of SQL values as bytes. Tables, the state of views and the changes between a view's operators all use this one
+//! encoding, so a row moves between them by copying. It is part of the storage format.
+
+mod cell;
+mod changes;
+mod datum;
+pub mod sort_key;
+
+pub use self::cell::{cell_rows, push_cell_row};
+pub use self::changes::Changes;
+pub use self::datum::{Datum, Datums, Interval, datums, encoded_values, push_list};

@@ -1,0 +1,42 @@
+//! The columns of a SQL table, of a materialized view and of a typed stream.
+
+use serde::{Deserialize, Serialize};
+
+use super::sql_type::SqlType;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableColumn {
+    pub name: String,
+    pub sql_type: SqlType,
+    pub is_not_null: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableSchema {
+    /// Columns are only ever added, at the end. A row that was stored before then is shorter.
+    pub columns: Vec<TableColumn>,
+    pub layout: RowLayout,
+}
+
+/// How rows are divided into the cells of their dataset. Each cell's value is as in [`super::row::cell_rows`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RowLayout {
+    /// One row a cell, under the sort key of these columns, which no two rows share. A view's key may be NULL, and has
+    /// no columns if the view has at most one row.
+    Keyed(Vec<usize>),
+    /// One row a cell, under an id of its own. This is for a table without a primary key.
+    Numbered,
+    /// A row with its number of copies, under the sort key of all its columns. This is for a view without a known key.
+    Counted,
+    /// Many rows a cell, under rising numbers. This is for a view that never deletes a row.
+    Blocks,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StreamSchema {
+    pub columns: Vec<TableColumn>,
+    /// The column that says when an event happened.
+    pub event_time: Option<usize>,
+    /// How far an event's time may lie behind the newest one before the event is late.
+    pub lateness_us: Option<i64>,
+}
