@@ -12,6 +12,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
@@ -89,11 +90,15 @@ fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
 /// nested calls take DataFusion very long to plan.
 fn as_chain(expr: Expr) -> (Vec<Operator>, Vec<Expr>) {
     let Expr::ScalarFunction(call) = expr else { return (Vec::new(), vec![expr]) };
-    let chain = (&**call.func.inner() as &dyn Any).downcast_ref::<CheckedArithmetic>();
-    match chain.map(|chain| chain.operators.clone()).filter(|operators| !operators.is_empty()) {
+    match operators_of(&call).map(<[_]>::to_vec).filter(|operators| !operators.is_empty()) {
         Some(operators) => (operators, call.args),
         None => (Vec::new(), vec![Expr::ScalarFunction(call)]),
     }
+}
+
+/// The operators between the operands of a call that checks its arithmetic. A negation has none.
+pub fn operators_of(call: &ScalarFunction) -> Option<&[Operator]> {
+    (&**call.func.inner() as &dyn Any).downcast_ref::<CheckedArithmetic>().map(|chain| &*chain.operators)
 }
 
 fn compute(operator: Operator, left: &dyn Datum, right: &dyn Datum) -> Result<ArrayRef, ArrowError> {

@@ -1,6 +1,7 @@
 //! The worker process: DataFusion, and all that only it needs.
 
 mod arithmetic;
+mod arrow_rows;
 mod casts;
 mod columns;
 mod connection;
@@ -8,6 +9,7 @@ mod decode;
 mod entry;
 mod errors;
 mod execute;
+mod expressions;
 mod json_path;
 mod memory;
 mod naming;
