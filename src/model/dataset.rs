@@ -11,6 +11,7 @@ use super::clock::Ttl;
 use super::error::{Error, Result, listed, quoted};
 use super::kiji::layout::Layout;
 use super::schema::Schema;
+use super::table_schema::TableSchema;
 
 /// The type of a dataset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,12 +30,25 @@ pub enum DatasetType {
     TimeseriesTable,
     /// Versioned, typed cells by entity id, as the property `layout` describes them.
     KijiTable,
+    /// Rows of typed columns. Only `CREATE TABLE` creates one, but an application may declare one that exists.
+    SqlTable,
+    /// The rows of a query, which are read-only. Only `CREATE MATERIALIZED VIEW` creates one.
+    MaterializedView,
 }
 
 impl DatasetType {
     /// Whether the dataset's users name columns, as opposed to having one value or a time under each key.
     pub(crate) fn has_columns(self) -> bool {
         matches!(self, Self::Table | Self::IndexedTable)
+    }
+
+    /// The statement that creates such a dataset, if only SQL can.
+    pub(crate) fn creating_statement(self) -> Option<&'static str> {
+        match self {
+            Self::SqlTable => Some("CREATE TABLE"),
+            Self::MaterializedView => Some("CREATE MATERIALIZED VIEW"),
+            _ => None,
+        }
     }
 }
 
@@ -47,6 +61,8 @@ impl fmt::Display for DatasetType {
             Self::IndexedTable => "indexedTable",
             Self::TimeseriesTable => "timeseriesTable",
             Self::KijiTable => "kijiTable",
+            Self::SqlTable => "sqlTable",
+            Self::MaterializedView => "materializedView",
         })
     }
 }
@@ -78,6 +94,9 @@ pub struct DatasetSpec {
     /// The layout that a Kiji table's property `layout` was resolved to. A declaration has only the property.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layout: Option<Arc<Layout>>,
+    /// The columns of a stored SQL table or materialized view. An application's declaration has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<Arc<TableSchema>>,
 }
 
 impl DatasetSpec {
@@ -96,8 +115,18 @@ impl DatasetSpec {
         Self::new(kind, properties)
     }
 
+    pub fn of_table(kind: DatasetType, table: TableSchema) -> Self {
+        debug_assert!(kind.creating_statement().is_some());
+        Self { kind, properties: BTreeMap::new(), layout: None, table: Some(Arc::new(table)) }
+    }
+
     pub fn new(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
-        let spec = Self { kind, properties, layout: None };
+        let spec = Self { kind, properties, layout: None, table: None };
+        if let Some(statement) = kind.creating_statement()
+            && let Some(name) = Self::PROPERTIES.iter().find(|name| spec.properties.contains_key(**name))
+        {
+            return Err(Error::invalid(format!("a {kind} has no property {name}; {statement} defines it")));
+        }
         if kind == DatasetType::KijiTable {
             if let Some(other) = Self::PROPERTIES[..4].iter().find(|name| spec.properties.contains_key(**name)) {
                 return Err(Error::invalid(format!("a kijiTable has no property {other}; its layout says all")));

@@ -10,7 +10,11 @@ use super::kiji::avro::Avro;
 use super::kiji::entity::{Component, ComponentType, KeyFormat};
 use super::metadata::entity::Entity;
 use super::names::Namespace;
+use super::row::check_row;
+use super::row::json::{RowDecoder, write_object};
 use super::schema::Schema;
+use super::sql_type::{SqlType, sql_fields};
+use super::table_schema::TableColumn;
 use super::text::{self, Lines};
 use super::view::split_clf;
 
@@ -58,6 +62,15 @@ pub const TARGETS: &[Target] = &[
         name: "access-logs",
         check: access_logs,
         seeds: &[br#"::1 - ann [1/Jan/2026:00:00:00 +0000] "GET /\"a\\ HTTP/1.1" 200 5 "-" "curl/8""#],
+    },
+    Target {
+        name: "json-rows",
+        check: json_rows,
+        seeds: &[
+            br#"{"a": -5.0, "B": "12.345", "c": "\ud83d\ude00", "d": {"z": [1e30, null], "y": 0.50}, "other": [{}]}"#,
+            br#"{"e": "2024-02-29T01:02:03.5+01:00", "f": "1 day 02:03:04.5 ago", "g": [{"k": {"x": "NaN"}}]}"#,
+            br#"{"e": 1700000000000, "f": "P1Y2.5DT3S", "h": "-0001-12-31", "i": "23:59:59.9", "j": "/w=="}"#,
+        ],
     },
     Target {
         name: "text-lines",
@@ -183,6 +196,25 @@ fn access_logs(input: &[u8]) {
     let escaped = input.iter().flat_map(|byte| b"\"\\".contains(byte).then_some(b'\\').into_iter().chain([*byte]));
     let fields = split_clf(&[&b"h - - [t] \""[..], &escaped.collect::<Vec<_>>(), b"\" 200 1"].concat());
     assert_eq!((fields.len(), fields[4].as_deref().unwrap_or(b"-")), (7, input));
+}
+
+fn json_rows(input: &[u8]) {
+    let nested = SqlType::Array(SqlType::Map(SqlType::Struct(sql_fields([("x", SqlType::Real)], 0)).into()).into());
+    let types = [SqlType::Int, SqlType::Numeric { precision: 6, scale: 2 }, SqlType::String, SqlType::Json];
+    let more = [SqlType::Timestamp, SqlType::Interval, nested, SqlType::Date, SqlType::Time, SqlType::Binary];
+    let column = |(name, sql_type): (char, SqlType)| TableColumn::new(&name.to_string(), sql_type);
+    let columns: Vec<_> = ('a'..).zip(types.into_iter().chain(more)).map(column).collect();
+    let (decoder, mut row, mut json, mut again) = (RowDecoder::of_all(&columns), Vec::new(), Vec::new(), Vec::new());
+    let decoded = decoder.decode(input, &mut row);
+    assert_eq!(RowDecoder::new(&columns, &[]).decode(input, &mut Vec::new()), decoded);
+    if accepted(decoded).is_none() {
+        return assert!(row.is_empty());
+    }
+    let text = str::from_utf8(input).unwrap().trim_start_matches('\u{feff}');
+    serde_json::from_str::<serde::de::IgnoredAny>(text).unwrap();
+    assert_eq!(check_row(&columns, &row), Ok(()));
+    write_object(&columns, &row, &mut json);
+    assert_eq!(decoder.decode(&json, &mut again).map(|()| again), Ok(row));
 }
 
 /// A reader that gives at most this many bytes at a time.

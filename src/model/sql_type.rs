@@ -1,6 +1,7 @@
 //! The types that SQL gives to the values of a schema. Whatever SQL has no type for is JSON text.
 
 use std::collections::HashSet;
+use std::fmt;
 
 use apache_avro::Schema as AvroSchema;
 use serde::{Deserialize, Serialize};
@@ -32,6 +33,36 @@ pub enum SqlType {
     TimestampTz,
     Interval,
     Uuid,
+}
+
+/// PostgreSQL's name for the type. A map and a struct, which it lacks, are written as in Hive.
+impl fmt::Display for SqlType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Boolean => "BOOLEAN",
+            Self::SmallInt => "SMALLINT",
+            Self::Int => "INT",
+            Self::Long => "BIGINT",
+            Self::Real => "REAL",
+            Self::Double => "DOUBLE PRECISION",
+            Self::Numeric { precision, scale } => return write!(f, "NUMERIC({precision},{scale})"),
+            Self::String => "TEXT",
+            Self::Binary => "BYTEA",
+            Self::Date => "DATE",
+            Self::Time => "TIME",
+            Self::Timestamp => "TIMESTAMP",
+            Self::TimestampTz => "TIMESTAMPTZ",
+            Self::Interval => "INTERVAL",
+            Self::Uuid => "UUID",
+            Self::Json => "JSONB",
+            Self::Array(item) => return write!(f, "{item}[]"),
+            Self::Map(value) => return write!(f, "MAP<TEXT, {value}>"),
+            Self::Struct(fields) => {
+                let fields: Vec<_> = fields.iter().map(|field| format!("{} {}", field.name, field.sql_type)).collect();
+                return write!(f, "STRUCT<{}>", fields.join(", "));
+            }
+        })
+    }
 }
 
 /// A column, or a field of a struct.

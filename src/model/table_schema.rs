@@ -9,6 +9,23 @@ pub struct TableColumn {
     pub name: String,
     pub sql_type: SqlType,
     pub is_not_null: bool,
+    /// What an insert that leaves the column out puts there. It does not apply to rows that are stored already.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default: Option<ColumnDefault>,
+}
+
+impl TableColumn {
+    pub fn new(name: &str, sql_type: SqlType) -> Self {
+        Self { name: name.to_owned(), sql_type, is_not_null: false, default: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum ColumnDefault {
+    /// One value, encoded as in a row.
+    Constant(Vec<u8>),
+    /// The time of the insert, for a timestamp, a date or a time.
+    Now,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -16,6 +33,35 @@ pub struct TableSchema {
     /// Columns are only ever added, at the end. A row that was stored before then is shorter.
     pub columns: Vec<TableColumn>,
     pub layout: RowLayout,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<TableIndex>,
+}
+
+impl TableSchema {
+    pub fn new(columns: Vec<TableColumn>, layout: RowLayout) -> Self {
+        Self { columns, layout, indexes: Vec::new() }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableIndex {
+    pub name: String,
+    /// A number that no other index has or had.
+    pub id: u64,
+    pub columns: Vec<usize>,
+    /// Whether two rows may not have the same values, unless one of those is NULL.
+    pub is_unique: bool,
+    /// Whether every row has its entry. Until then nothing may read through the index.
+    pub is_built: bool,
+    /// Why the index can't be built. Writers ignore such an index.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
+}
+
+impl TableIndex {
+    pub fn is_filling(&self) -> bool {
+        !self.is_built && self.failure.is_none()
+    }
 }
 
 /// How rows are divided into the cells of their dataset. Each cell's value is as in [`super::row::cell_rows`].

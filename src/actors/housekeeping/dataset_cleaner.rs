@@ -1,5 +1,6 @@
 //! The actor that does the background work of datasets, a page at a time: it folds published staged writes into the
-//! cells, deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of it.
+//! cells, fills new indexes, deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of
+//! it.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -9,6 +10,7 @@ use crate::actors::cluster::Cluster;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::Clock;
 use crate::model::error::{Kind, Result};
+use crate::storage::catalog::indexes;
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::{Dataset, kiji};
 use crate::storage::engine::store::KeyRange;
@@ -43,6 +45,7 @@ enum Chore {
     Fold(StagedWritesId),
     Collect(Garbage),
     Expire(DatasetId),
+    FillIndex(DatasetId, u64),
 }
 
 impl Actor for DatasetCleaner {
@@ -63,11 +66,13 @@ impl Actor for DatasetCleaner {
         let datasets = database.read().load_all(&keys::all_datasets())?;
         let garbage = database.read().load_all(&keys::all_garbage())?;
         let exists = |id: &DatasetId| datasets.iter().any(|dataset| dataset.id == *id);
+        let filling = oldest_filling_index(&datasets);
         // Another node may have finished a chore while this one stood by.
         self.cursors.retain(|chore, _| match chore {
             Chore::Fold(id) => datasets.iter().filter_map(|dataset| dataset.staged_writes).any(|it| it.id == *id),
             Chore::Collect(begun) => garbage.contains(begun),
             Chore::Expire(id) => exists(id),
+            Chore::FillIndex(id, index) => filling.is_some_and(|(dataset, next)| (dataset.id, next) == (*id, *index)),
         });
         self.next_expiry.retain(|id, _| exists(id));
 
@@ -91,11 +96,17 @@ impl Actor for DatasetCleaner {
                 expiring = expiring.or(Some((dataset, pause, revision)));
             }
         }
-        let mut next_fold = None;
+        let mut when_disk_has_room = None;
         if let Some((dataset, staged)) = datasets.iter().find_map(|dataset| Some((dataset, dataset.staged_writes?))) {
             match self.fold(dataset, staged.id).await {
-                Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
+                Err(error) if error.kind == Kind::Full => when_disk_has_room = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
                 folded => drop(folded?),
+            }
+        }
+        if let Some((dataset, index)) = filling {
+            match self.fill_index(dataset, index).await {
+                Err(error) if error.kind == Kind::Full => when_disk_has_room = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
+                filled => drop(filled?),
             }
         }
         if let Some(garbage) = garbage.first() {
@@ -116,7 +127,7 @@ impl Actor for DatasetCleaner {
             .filter_map(|(due, _)| *due)
             .min()
             .map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
-        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due).chain(next_fold)))
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due).chain(when_disk_has_room)))
     }
 }
 
@@ -131,7 +142,7 @@ impl DatasetCleaner {
         let range = self.cursors.remove(&chore).unwrap_or(whole);
         let rest = self.args.database.transact(|txn| {
             let mut rest = range.clone();
-            if !matches!(chore, Chore::Fold(_)) {
+            if !matches!(chore, Chore::Fold(_) | Chore::FillIndex(..)) {
                 txn.use_reserve();
             }
             page(txn, &mut rest).map(|()| rest)
@@ -158,6 +169,14 @@ impl DatasetCleaner {
         self.advance(Chore::Fold(staged), cells::all_sections(dataset.id), page).await
     }
 
+    async fn fill_index(&mut self, dataset: &DatasetRecord, index: u64) -> Result<bool> {
+        let page = |txn: &mut Txn, rest: &mut KeyRange| match reload(txn, dataset, rest)? {
+            Some(current) => indexes::fill_some(txn, current, index, rest),
+            None => Ok(()),
+        };
+        self.advance(Chore::FillIndex(dataset.id, index), cells::section(dataset.id, Section::Cells), page).await
+    }
+
     async fn expire(&mut self, dataset: &DatasetRecord) -> Result<bool> {
         let (now_ms, is_kiji) = (self.args.clock.now_ms(), dataset.spec.layout.is_some());
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
@@ -174,12 +193,13 @@ impl DatasetCleaner {
         let prefix = match garbage {
             Garbage::Cells(dataset) => {
                 self.args.database.forget_priority_lock(dataset);
-                keys::cells(dataset)
+                keys::cells(dataset).into()
             }
-            Garbage::StagedWrites(staged) => keys::staged_cells(staged),
+            Garbage::StagedWrites(staged) => keys::staged_cells(staged).into(),
+            Garbage::Index(dataset, index) => cells::ordered_index_key(dataset, index, &[]),
             Garbage::State(state) => {
                 self.args.database.forget_priority_lock(DatasetId(state.0));
-                keys::state(state)
+                keys::state(state).into()
             }
         };
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
@@ -199,8 +219,14 @@ impl DatasetCleaner {
             }
             Ok(())
         };
-        self.advance(Chore::Collect(garbage), keys::prefix_range(prefix.into()), page).await
+        self.advance(Chore::Collect(garbage), keys::prefix_range(prefix), page).await
     }
+}
+
+fn oldest_filling_index(datasets: &[DatasetRecord]) -> Option<(&DatasetRecord, u64)> {
+    let of_tables = datasets.iter().filter_map(|dataset| Some((dataset, &dataset.spec.table.as_ref()?.indexes)));
+    let all = of_tables.flat_map(|(dataset, indexes)| indexes.iter().map(move |index| (dataset, index)));
+    all.filter(|(_, index)| index.is_filling()).map(|(dataset, index)| (dataset, index.id)).min_by_key(|(_, id)| *id)
 }
 
 /// The dataset's record in this transaction. If it has been truncated or deleted, nothing is left to do.

@@ -3,9 +3,16 @@
 
 mod cell;
 mod changes;
+mod check;
 mod datum;
+mod defaults;
+pub mod json;
+#[cfg(test)]
+mod json_tests;
 pub mod sort_key;
+pub mod text;
 
 pub use self::cell::{cell_rows, push_cell_row};
 pub use self::changes::Changes;
+pub use self::check::check_row;
 pub use self::datum::{Datum, Datums, Interval, datums, encoded_values, push_list};

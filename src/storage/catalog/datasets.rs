@@ -14,7 +14,7 @@ use crate::storage::records::datasets::{
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 
-fn discard(txn: &mut Txn, garbage: Garbage) {
+pub(super) fn discard(txn: &mut Txn, garbage: Garbage) {
     txn.save(&keys::garbage(garbage), &garbage);
 }
 
@@ -27,9 +27,14 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
     if let Some(existing) = txn.load(&keys::dataset(name))? {
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
+    if let Some(statement) = spec.kind.creating_statement().filter(|_| spec.table.is_none()) {
+        return Err(Error::invalid(format!("{name} does not exist, and only {statement} creates a {}", spec.kind)));
+    }
     let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
     let id = DatasetId(txn.next_id()?);
-    define(txn, &DatasetRecord { name: name.clone(), id, spec, staged_writes: None, changelog: None }, now_ms)
+    let record =
+        DatasetRecord { name: name.clone(), id, spec, staged_writes: None, changelog: None, is_filling: false };
+    define(txn, &record, now_ms)
 }
 
 /// Gives an existing dataset another specification.

@@ -16,6 +16,7 @@ pub mod datasets;
 pub mod deploy;
 pub mod deploy_plan;
 pub mod entities;
+pub mod indexes;
 pub mod namespace_deletion;
 pub mod namespaces;
 pub mod nodes;

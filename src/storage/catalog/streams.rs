@@ -89,8 +89,14 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     if is_feed(id) {
         open_feed(txn, &id.namespace, now_ms)?;
     } else if txn.load(&keys::stream(id))?.is_none() {
-        let record =
-            StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None, outbox: None };
+        let record = StreamRecord {
+            id: id.clone(),
+            log: txn.create_log()?,
+            ttl: Ttl::INFINITE,
+            bytes_max: None,
+            outbox: None,
+            schema: None,
+        };
         txn.save_entity("streams and topics", &keys::stream(id), &record)?;
     }
     describe(txn, id, now_ms)
@@ -238,6 +244,7 @@ pub(super) fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) ->
         ttl: Ttl::from_seconds(FEED_TTL_SECONDS),
         bytes_max: None,
         outbox: None,
+        schema: None,
     };
     txn.save(&keys::stream(&stream.id), &stream);
     metadata::system::stream(txn, &stream, now_ms)

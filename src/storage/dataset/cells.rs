@@ -5,6 +5,7 @@
 //! | cells | the row with each `00` written `00 ff`, the terminator `00 00`, the column | the cell's value |
 //! | stamps | as for cells | when the cell was written, if the dataset has a TTL |
 //! | index | XXH3-128 of a column and its value, the row | empty |
+//! | index, of a SQL table or a view | see [`super::index_entries`] | the row |
 //! | versions | see [`super::kiji`] | the older versions of a Kiji table's cell |
 //!
 //! Every type of dataset is rows of columns, and cells sort by row and then by column whatever bytes those hold.
@@ -63,6 +64,15 @@ pub fn index_key(dataset: DatasetId, column: &[u8], value: &[u8], row: &[u8]) ->
 
 pub fn indexed_row(index_key: &[u8]) -> &[u8] {
     index_key.get(SECTION_PREFIX_BYTES + size_of::<u128>()..).unwrap_or_default()
+}
+
+/// The key of an entry in an index of a SQL table or a materialized view.
+pub fn ordered_index_key(dataset: DatasetId, index: u64, position: &[u8]) -> Vec<u8> {
+    [keys::cells(dataset).as_slice(), &[Section::Index as u8], &index.to_be_bytes(), position].concat()
+}
+
+pub fn index_position(ordered_index_key: &[u8]) -> &[u8] {
+    ordered_index_key.get(SECTION_PREFIX_BYTES + size_of::<u64>()..).unwrap_or_default()
 }
 
 /// The column of a time series' entry, which sorts by time.
@@ -185,6 +195,10 @@ impl Scan {
 
     pub(crate) fn over_index(&self, dataset: DatasetId, column: &[u8], value: &[u8]) -> KeyRange {
         self.range(|key, row| *key = index_key(dataset, column, value, row))
+    }
+
+    pub(crate) fn over_ordered_index(&self, dataset: DatasetId, index: u64) -> KeyRange {
+        self.range(|key, position| *key = ordered_index_key(dataset, index, position))
     }
 
     pub(crate) fn over_columns(&self, dataset: DatasetId, row: &[u8]) -> KeyRange {

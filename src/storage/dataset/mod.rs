@@ -3,9 +3,11 @@
 
 pub mod cells;
 pub mod changelog;
+pub mod index_entries;
 pub mod kiji;
 mod kiji_cells;
 mod rows;
+pub mod sql_rows;
 pub mod staged_writes;
 
 use std::ops::ControlFlow;
@@ -24,6 +26,7 @@ use crate::model::dataset::{DatasetType, ValueType, counter_bytes, counter_of, c
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::check_key_size;
 use crate::model::schema::Schema;
+use crate::model::table_schema::TableSchema;
 
 const PAGE_CELLS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
@@ -75,6 +78,30 @@ impl Dataset {
         self.record.spec.kind
     }
 
+    /// The columns of a SQL table or a materialized view.
+    #[inline]
+    pub fn table(&self) -> Option<&Arc<TableSchema>> {
+        self.record.spec.table.as_ref()
+    }
+
+    /// Must precede whatever shows the dataset's rows to a program or a client.
+    pub fn check_readable(&self) -> Result<()> {
+        if !self.record.is_filling {
+            return Ok(());
+        }
+        Err(Error::unavailable(format!("{} is a view that is still filling; FLUSH waits for it", self.record.name)))
+    }
+
+    /// The error for a write to a materialized view, or for one of raw cells to a SQL table.
+    #[cold]
+    fn refuse_write(&self) -> Error {
+        let reason = match self.kind() {
+            DatasetType::MaterializedView => "a materialized view, which is read-only; write to what it reads",
+            _ => "a SQL table, which takes only whole rows; write them with SQL or from a program",
+        };
+        Error::invalid(format!("{} is {reason}", self.record.name))
+    }
+
     /// `key` is scratch space, so that a repeated cell allocates nothing.
     pub fn access<'a>(&'a self, txn: &'a mut Txn, key: &'a mut Vec<u8>, now_ms: TimeMs) -> DatasetAccess<'a> {
         DatasetAccess { dataset: self, txn, key, now_ms }
@@ -101,6 +128,7 @@ impl Dataset {
             DatasetType::KeyValueTable | DatasetType::ObjectStore if column != VALUE_COLUMN => {
                 Err(Error::invalid(format!("its only column is \"c\", not {}", quoted(column))))
             }
+            DatasetType::SqlTable | DatasetType::MaterializedView => Err(self.refuse_write()),
             DatasetType::TimeseriesTable if column.len() != 8 => {
                 Err(Error::invalid("its columns are times, of 8 bytes each"))
             }
@@ -233,6 +261,9 @@ impl DatasetAccess<'_> {
     }
 
     fn write(&mut self, key: &[u8], row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if self.dataset.table().is_some() {
+            return Err(self.dataset.refuse_write());
+        }
         if let Some(value) = value {
             self.dataset.check_column(column)?;
             self.dataset.check_value(value)?;

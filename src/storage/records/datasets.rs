@@ -26,6 +26,9 @@ pub struct DatasetRecord {
     /// The log to which writers append their changes, while the dataset has a [`ChangelogRecord`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changelog: Option<LogId>,
+    /// Whether this is a materialized view whose rows must not be shown yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_filling: bool,
 }
 
 /// The readers of a dataset's changelog. See [`crate::storage::catalog::changelogs`].
@@ -86,4 +89,6 @@ pub enum Garbage {
     #[serde(rename = "Layer")]
     StagedWrites(StagedWritesId),
     State(StateId),
+    /// The entries of an index that has been dropped, by the id of that index.
+    Index(DatasetId, u64),
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,7 @@ use crate::model::error::quoted;
 use crate::model::event::{Entry, Offset};
 use crate::model::key_groups::key_group_of;
 use crate::model::names::{Name, StreamId};
+use crate::model::table_schema::StreamSchema;
 use crate::storage::engine::store::LogId;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -23,6 +25,9 @@ pub struct StreamRecord {
     /// The outbox of a topic on an external broker, whose `log` is only a mirror.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outbox: Option<LogId>,
+    /// The columns that `CREATE STREAM` has declared. Appends are not checked against them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<Arc<StreamSchema>>,
 }
 
 impl StreamRecord {

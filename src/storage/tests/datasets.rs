@@ -22,6 +22,7 @@ pub fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: O
         spec,
         staged_writes: layer,
         changelog: None,
+        is_filling: false,
     })
     .unwrap()
 }

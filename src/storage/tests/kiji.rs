@@ -29,6 +29,7 @@ fn table(max_versions: u32, ttl_seconds: u32, deletes: bool, old: Option<&Datase
         spec,
         staged_writes: None,
         changelog: None,
+        is_filling: false,
     })
     .unwrap()
 }

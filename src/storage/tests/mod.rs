@@ -15,6 +15,7 @@ mod scans;
 #[path = "../../../tests/server/schema.rs"]
 mod schema;
 mod series;
+mod sql_rows;
 mod users;
 
 use std::collections::BTreeMap;

@@ -13,6 +13,11 @@ impl Txn {
         self
     }
 
+    /// Whether the transaction comes from [`Self::without_commit_hooks`].
+    pub fn is_staged(&self) -> bool {
+        self.commit_hooks.is_none()
+    }
+
     /// The hook with this id, which `new` makes at the first call. `None` in a transaction without hooks.
     pub fn commit_hook<H: CommitHook>(&mut self, id: u64, new: impl FnOnce() -> H) -> Option<&mut H> {
         let hooks = self.commit_hooks.as_mut()?;

@@ -23,6 +23,7 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
         DatasetType::TimeseriesTable => tables::TIMESERIES_TABLE,
         DatasetType::ObjectStore => tables::OBJECT_STORE,
         DatasetType::KijiTable => [kiji::METHODS, &[]],
+        DatasetType::SqlTable | DatasetType::MaterializedView => [&[][..], &[]],
     };
     let object = Object::new(args.js().clone())?;
     for (name, method) in methods.concat() {

@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 
 use super::format::RowFormat;
 use super::stored_rows::StoredRow;
+use super::typed_rows::TypedChanges;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
 use crate::storage::dataset::cells::{self, Section, split_key};
@@ -90,11 +91,11 @@ impl Changelog {
 impl CommitHook for Capture {
     fn run(self: Box<Self>, txn: &mut Txn) -> Result<()> {
         let (Self { changelog, before, .. }, mut writer) = (*self, BlockWriter::default());
+        let mut typed = TypedChanges::default();
         for (prefix, before) in before {
             let (key, after) = (split_key(&prefix).0, changelog.row_after(txn, &prefix, &before)?);
-            if let Some(body) = before.change_to(&after, &changelog.format, &key) {
-                writer.push(Record { key: Some(&key), headers: &[], body: &body });
-            }
+            let push = |body: &[u8]| writer.push(Record { key: Some(&key), headers: &[], body });
+            before.visit_change(&after, (&changelog.format, &key), &mut typed, push)?;
         }
         if writer.count() > 0 {
             txn.append_numbered(changelog.log, writer.into_blocks());

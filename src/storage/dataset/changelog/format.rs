@@ -9,8 +9,9 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use crate::model::dataset::{DatasetSpec, DatasetType, ValueType, counter_of};
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::kiji::layout::{Column, Layout, Slot};
+use crate::model::table_schema::TableSchema;
 use crate::model::text::{as_str, to_json};
 use crate::storage::dataset::cells::{column_time, split_key};
 use crate::storage::dataset::kiji_cells::{split_column, split_version};
@@ -32,6 +33,8 @@ pub enum RowFormat {
     Columns(ValueType),
     /// `{entityId, columns}` of a Kiji table, with the newest version of each cell.
     Entity(Arc<Layout>),
+    /// The columns of a SQL table or a materialized view. [`super::typed_rows`] writes these changes.
+    Typed(Arc<TableSchema>),
 }
 
 /// A row whose change can't be shown has a sentence in its place, which says why. This returns that sentence.
@@ -41,6 +44,9 @@ pub fn unlogged_reason(body: &[u8]) -> Option<&str> {
 
 impl RowFormat {
     pub fn of(spec: &DatasetSpec) -> Result<Self> {
+        if let Some(table) = &spec.table {
+            return Ok(Self::Typed(table.clone()));
+        }
         let value_type = spec.value_type()?.unwrap_or_default();
         Ok(match (spec.kind, &spec.layout) {
             (_, Some(layout)) => Self::Entity(layout.clone()),
@@ -52,8 +58,11 @@ impl RowFormat {
         })
     }
 
-    /// Whether every row that was stored under `old` looks the same in this format.
+    /// Whether every row that was stored under `old` looks the same in this format, but for new columns that are NULL.
     pub fn preserves(&self, old: &Self) -> bool {
+        if let (Self::Typed(new), Self::Typed(old)) = (self, old) {
+            return new.layout == old.layout && new.columns.starts_with(&old.columns);
+        }
         let (Self::Entity(new), Self::Entity(old)) = (self, old) else { return self == old };
         let shown = |slot: Slot<'_>| {
             let name = Column { slot, map_key: "" }.to_string();
@@ -88,6 +97,7 @@ impl RowFormat {
     fn row(&self, key: &[u8], cells: &Cells) -> Result<Option<Vec<u8>>> {
         let Some((column, value)) = cells.first() else { return Ok(None) };
         Ok(Some(match self {
+            Self::Typed(_) => return Err(Error::internal("a cell of a SQL table is not one row")),
             Self::Value(kind) => object([("key", text(key)), ("value", typed(*kind, value))]),
             Self::Object => object([("key", text(key)), ("value", on_one_line(value))]),
             Self::Entry(kind) => {

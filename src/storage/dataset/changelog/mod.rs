@@ -20,6 +20,7 @@
 mod capture;
 mod format;
 mod stored_rows;
+mod typed_rows;
 
 pub(super) use self::capture::Changelog;
 pub use self::format::{RowFormat, unlogged_reason};

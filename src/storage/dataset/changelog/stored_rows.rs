@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 
 use super::format::{Cells, RowFormat};
+use super::typed_rows::TypedChanges;
 use crate::model::error::{Result, quoted};
 use crate::storage::dataset::cells::split_key;
 use crate::storage::engine::store::KeyRange;
@@ -51,10 +52,26 @@ impl StoredRow {
         ControlFlow::Break(())
     }
 
+    /// Visits the bodies of the records for a change from this row to `after`.
+    pub fn visit_change(
+        &self,
+        after: &Self,
+        (format, key): (&RowFormat, &[u8]),
+        typed: &mut TypedChanges,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Result<()> {
+        if let RowFormat::Typed(table) = format {
+            let [before, after] = [self, after].map(|row| row.cells.first().map_or(&[][..], |(_, value)| value));
+            return typed.visit(table, before, after, visit);
+        }
+        self.change_to(after, format, key).inspect(|body| visit(body));
+        Ok(())
+    }
+
     /// The body of the record for a change from this row to `after`, or `None` if nothing has changed.
     ///
     /// A change that can't be shown fails its readers and not its writer, who could otherwise not even delete the row.
-    pub fn change_to(&self, after: &Self, format: &RowFormat, key: &[u8]) -> Option<Vec<u8>> {
+    fn change_to(&self, after: &Self, format: &RowFormat, key: &[u8]) -> Option<Vec<u8>> {
         let unlogged =
             |cause: String| Some(format!("the change of the row {} is not logged: {cause}", quoted(key)).into());
         if self.is_oversized || after.is_oversized {
@@ -90,8 +107,9 @@ pub fn visit_as_inserts(
         Ok(flow)
     })?;
     cells.start = next;
+    let mut typed = TypedChanges::default();
     for (prefix, row) in &rows {
-        StoredRow::default().change_to(row, format, &split_key(prefix).0).inspect(|body| visit(body));
+        StoredRow::default().visit_change(row, (format, &split_key(prefix).0), &mut typed, &mut visit)?;
     }
     Ok(())
 }

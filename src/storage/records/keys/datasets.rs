@@ -39,8 +39,10 @@ pub fn all_garbage() -> Path<Garbage> {
 }
 
 pub fn garbage(garbage: Garbage) -> Path<Garbage> {
-    let (Garbage::Cells(DatasetId(id)) | Garbage::StagedWrites(StagedWritesId(id)) | Garbage::State(StateId(id))) =
-        garbage;
+    let (Garbage::Cells(DatasetId(id))
+    | Garbage::StagedWrites(StagedWritesId(id))
+    | Garbage::State(StateId(id))
+    | Garbage::Index(_, id)) = garbage;
     all_garbage().number(id)
 }
 
