@@ -10,7 +10,7 @@ use crate::actors::cluster::Cluster;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::Clock;
 use crate::model::error::{Kind, Result};
-use crate::storage::catalog::indexes;
+use crate::storage::catalog::{changelogs, indexes};
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::{Dataset, kiji};
 use crate::storage::engine::store::KeyRange;
@@ -160,8 +160,13 @@ impl DatasetCleaner {
                 rest.start.clone_from(&rest.end);
                 return Ok(());
             }
+            let last = rest.clone();
             Dataset::new(current.clone())?.access(txn, &mut Vec::new(), now_ms).fold_some(rest)?;
-            if rest.is_empty() {
+            if rest.is_empty() && current.changelog.is_some() && txn.has_writes() {
+                // The time of this commit's changes is not known yet, so a further commit ends the fold.
+                *rest = last;
+            } else if rest.is_empty() {
+                changelogs::note_folded(txn, &current.name)?;
                 txn.save(&keys::dataset(&current.name), &DatasetRecord { staged_writes: None, ..current.clone() });
             }
             Ok(())
@@ -201,6 +206,7 @@ impl DatasetCleaner {
                 self.args.database.forget_priority_lock(DatasetId(state.0));
                 keys::state(state).into()
             }
+            Garbage::ViewState(view) => keys::view_state(view).into(),
         };
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let mut found = Vec::new();

@@ -47,7 +47,7 @@ impl Run {
 }
 
 /// What a run has done.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct RunActivity {
     pub accesses: Vec<Access>,
     pub operations: Vec<Operations>,

@@ -98,7 +98,7 @@ mod tests {
     fn consolidating_sums_weights_and_drops_what_cancels() {
         let of = |rows: &[(&str, i64)]| rows.iter().map(|(row, weight)| (row.as_bytes(), *weight)).collect::<Changes>();
         let mut changes = of(&[("a", 1), ("", 1), ("bc", 2)]);
-        assert_eq!(changes.try_push_with(1, |row| Err(row.push(0))), Err(()));
+        assert_eq!(changes.try_push_with(1, |row| Err(*row.push_mut(0))), Err(0));
         changes.append(of(&[("a", -1), ("bc", 1)]));
         assert_eq!(changes.consolidated(), of(&[("", 1), ("bc", 3)]));
     }

@@ -24,6 +24,7 @@ use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord};
 use crate::storage::records::datasets::{ChangelogRecord, DatasetRecord, Garbage, StagedWritesId};
 use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::lineage::{LineageEvent, SharedByRuns, UnsentEvent};
+use crate::storage::records::materialized_views::{MaterializedViewRecord, ViewDefinition, ViewProgress};
 use crate::storage::records::metadata::IndexEntry;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::pipelines::{PipelineRecord, StreamAppRecord};
@@ -74,6 +75,9 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'+', "bitmaps of consumed inputs", raw),
     (b'm', "moves of dead letters", json::<u64>),
     (b'E', "timers and windows", raw),
+    (b'&', "materialized views", json::<MaterializedViewRecord>),
+    (b'(', "definitions of materialized views", json::<ViewDefinition>),
+    (b')', "positions of materialized views", json::<ViewProgress>),
     (b'%', "state of materialized views", raw),
     (b'M', "metric series", json::<SeriesRecord>),
     (b'P', "metric points", raw),

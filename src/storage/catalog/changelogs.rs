@@ -1,11 +1,13 @@
 //! The readers of datasets' changelogs. A dataset has a changelog exactly while it has a [`ChangelogRecord`], which
-//! lists two kinds of reader:
+//! lists three kinds of reader:
 //!
 //! - A **flowlet** is a reader for as long as it is deployed. The log keeps all that the flowlet has not read, and
 //!   whatever would change rows without a record in the log is refused.
+//! - A version of a **materialized view** is a reader in the same way, for as long as it exists.
 //! - **Clients** share one lease, and have no position in the store. While the lease lasts, the log keeps its recent
 //!   changes. Clients prevent nothing: the log is closed under them, and they are told so.
 
+use super::view_readers;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
@@ -18,6 +20,7 @@ use crate::storage::log;
 use crate::storage::records::apps::AppRecord;
 use crate::storage::records::datasets::{ChangelogRecord, DatasetRecord, FlowletReader};
 use crate::storage::records::keys;
+use crate::storage::records::materialized_views::ViewId;
 use crate::storage::txn::Txn;
 
 /// How much of a changelog is kept for clients.
@@ -48,7 +51,8 @@ fn open(txn: &mut Txn, name: &DatasetName) -> Result<ChangelogRecord> {
     }
     let (log, generation) = (txn.create_log()?, uuid::Uuid::new_v4().as_fields().0);
     set_log(txn, name, Some(log))?;
-    Ok(ChangelogRecord { dataset: name.clone(), log, generation, flowlets: Vec::new(), leased_until_ms: 0 })
+    let (dataset, flowlets, views) = (name.clone(), Vec::new(), Vec::new());
+    Ok(ChangelogRecord { dataset, log, generation, flowlets, views, folded_ms: 0, leased_until_ms: 0 })
 }
 
 fn close(txn: &mut Txn, changelog: &ChangelogRecord) -> Result<()> {
@@ -57,13 +61,22 @@ fn close(txn: &mut Txn, changelog: &ChangelogRecord) -> Result<()> {
     set_log(txn, &changelog.dataset, None)
 }
 
-/// Closes the dataset's changelog before a change that the log can't show, or refuses that change if a flowlet reads
-/// the log. `change` completes the words "can't be".
+pub(super) fn close_if_open(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    txn.load(&keys::changelog(name))?.map_or(Ok(()), |changelog| close(txn, &changelog))
+}
+
+/// Closes the dataset's changelog before a change that the log can't show, or refuses that change if a flowlet or a
+/// view reads the log. `change` completes the words "can't be".
 pub fn close_before(txn: &mut Txn, name: &DatasetName, change: &str) -> Result<()> {
-    let Some(changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
-    if changelog.flowlets.is_empty() {
-        return close(txn, &changelog);
+    check_no_flowlet_reads(txn, name, change)?;
+    if txn.load(&keys::changelog(name))?.is_some_and(|changelog| !changelog.views.is_empty()) {
+        view_readers::check_none(&view_readers::readers_of_dataset(txn, name)?, name, change)?;
     }
+    close_if_open(txn, name)
+}
+
+pub(super) fn check_no_flowlet_reads(txn: &mut Txn, name: &DatasetName, change: &str) -> Result<()> {
+    let Some(changelog) = txn.load(&keys::changelog(name))?.filter(|it| !it.flowlets.is_empty()) else { return Ok(()) };
     Err(Error::conflict(format!(
         "{name} can't be {change} while its changes are read by {}; \
          first deploy a version without changes:{}, or delete the application",
@@ -108,12 +121,36 @@ pub fn release(txn: &mut Txn, app: &AppId, next: Option<&AppSpec>) -> Result<()>
             continue;
         }
         changelog.flowlets.retain(|reader| !is_own(reader));
-        if changelog.flowlets.is_empty() && changelog.leased_until_ms == 0 {
-            close(txn, &changelog)?;
-        } else {
-            txn.save(&keys::changelog(&changelog.dataset), &changelog);
-        }
+        save_or_close(txn, &changelog)?;
     }
+    Ok(())
+}
+
+fn save_or_close(txn: &mut Txn, changelog: &ChangelogRecord) -> Result<()> {
+    if changelog.flowlets.is_empty() && changelog.views.is_empty() && changelog.leased_until_ms == 0 {
+        return close(txn, changelog);
+    }
+    txn.save(&keys::changelog(&changelog.dataset), changelog);
+    Ok(())
+}
+
+pub(super) fn subscribe_view(txn: &mut Txn, name: &DatasetName, view: ViewId) -> Result<LogId> {
+    let mut changelog = open(txn, name)?;
+    changelog.views.push(view);
+    save_or_close(txn, &changelog).map(|()| changelog.log)
+}
+
+pub(super) fn unsubscribe_view(txn: &mut Txn, name: &DatasetName, view: ViewId) -> Result<()> {
+    let Some(mut changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
+    changelog.views.retain(|reader| *reader != view);
+    save_or_close(txn, &changelog)
+}
+
+/// Notes that the log now has all of the dataset's staged writes. The transaction must fold none of them.
+pub fn note_folded(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    let Some(changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
+    let folded_ms = log::state(&**txn.snapshot(), changelog.log)?.time_ms;
+    txn.save(&keys::changelog(name), &ChangelogRecord { folded_ms, ..changelog });
     Ok(())
 }
 
@@ -168,7 +205,7 @@ pub fn subscribe(txn: &mut Txn, id: &AppId, app: &AppRecord) -> Result<()> {
 pub fn trim(txn: &mut Txn, name: &DatasetName, retention: ClientRetention, now_ms: TimeMs) -> Result<()> {
     let Some(changelog) = txn.load(&keys::changelog(name))? else { return Ok(()) };
     let (log, is_leased) = (changelog.log, now_ms < changelog.leased_until_ms);
-    if changelog.flowlets.is_empty() && !is_leased {
+    if changelog.flowlets.is_empty() && changelog.views.is_empty() && !is_leased {
         return close(txn, &changelog);
     }
     let snapshot = txn.snapshot().clone();
@@ -185,6 +222,10 @@ pub fn trim(txn: &mut Txn, name: &DatasetName, retention: ClientRetention, now_m
     let mut unchecked = txn.untracked();
     for reader in &changelog.flowlets {
         before = before.min(Positions::load(&mut unchecked, reader.id)?.consumed(&mut unchecked, log)?);
+    }
+    for view in &changelog.views {
+        let inputs = unchecked.load(&keys::view_progress(*view))?.map(|progress| progress.inputs).unwrap_or_default();
+        before = inputs.iter().filter(|input| input.log == log).fold(before, |before, input| before.min(input.offset));
     }
     if before > state.start {
         txn.change_log(log, LogOp::Trim { before });

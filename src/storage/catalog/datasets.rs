@@ -1,11 +1,12 @@
 //! The records of datasets. Cells are stored under a dataset's id, never its name, so truncating or
 //! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
-use super::{changelogs, namespaces};
+use super::{changelogs, namespaces, view_readers};
 use crate::model::clock::TimeMs;
-use crate::model::dataset::DatasetSpec;
+use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
 use crate::model::names::DatasetName;
+use crate::model::table_schema::{TableIndex, TableSchema};
 use crate::storage::dataset::changelog::RowFormat;
 use crate::storage::metadata;
 use crate::storage::records::datasets::{
@@ -32,9 +33,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
     }
     let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
     let id = DatasetId(txn.next_id()?);
-    let record =
-        DatasetRecord { name: name.clone(), id, spec, staged_writes: None, changelog: None, is_filling: false };
-    define(txn, &record, now_ms)
+    define(txn, &DatasetRecord::new(name.clone(), id, spec), now_ms)
 }
 
 /// Gives an existing dataset another specification.
@@ -45,6 +44,31 @@ pub fn redefine(txn: &mut Txn, name: &DatasetName, spec: DatasetSpec, now_ms: Ti
     }
     let record = DatasetRecord { spec, ..get(txn, name)? };
     define(txn, &record, now_ms)
+}
+
+/// Gives a materialized view the rows of its replacement. An index is built anew if its columns are still there.
+pub(super) fn replace_rows(
+    txn: &mut Txn,
+    name: &DatasetName,
+    id: DatasetId,
+    mut table: TableSchema,
+    now_ms: TimeMs,
+) -> Result<()> {
+    let old = get(txn, name)?.spec.table;
+    for (old, index) in old.iter().flat_map(|old| old.indexes.iter().map(move |index| (old, index))) {
+        let moved = |column: &usize| table.columns.iter().position(|new| new.name == old.columns[*column].name);
+        if let Some(columns) = index.columns.iter().map(moved).collect() {
+            table.indexes.push(TableIndex {
+                id: txn.next_id()?,
+                columns,
+                is_built: false,
+                failure: None,
+                ..index.clone()
+            });
+        }
+    }
+    let spec = DatasetSpec::of_table(DatasetType::MaterializedView, table);
+    define(txn, &DatasetRecord::new(name.clone(), id, spec), now_ms)
 }
 
 /// Stores a record whose specification is new.
@@ -61,6 +85,10 @@ fn discard_cells(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
 }
 
 pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    if txn.load(&keys::materialized_view(name))?.is_some() {
+        return Err(Error::conflict(format!("{name} is a materialized view; use DROP MATERIALIZED VIEW")));
+    }
+    view_readers::check_none(&view_readers::readers_of_dataset(txn, name)?, name, "deleted")?;
     changelogs::close_before(txn, name, "deleted")?;
     discard_cells(txn, name)?;
     txn.delete(keys::dataset(name).bytes());

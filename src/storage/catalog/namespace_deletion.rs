@@ -1,6 +1,6 @@
 //! Deletes a namespace with all that it holds, in one commit.
 
-use super::{brokers, datasets, deploy, namespaces, pipelines, registry, streams};
+use super::{brokers, datasets, deploy, materialized_views, namespaces, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
@@ -16,6 +16,7 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
     for app in txn.load_all(&keys::apps(name))? {
         deploy::delete_app(txn, &name.app(app.spec.name))?;
     }
+    materialized_views::forget(txn, name)?;
     brokers::forget(txn, name)?;
     pipelines::forget(txn, name)?;
     for stream in txn.load_all(&keys::streams(name))? {

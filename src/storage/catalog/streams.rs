@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::{apps, namespaces};
+use super::{apps, namespaces, view_readers};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
@@ -183,6 +183,7 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
     if !readers.is_empty() {
         return Err(Error::conflict(format!("{id} is being read; first stop {}", listed(readers))));
     }
+    view_readers::check_none(&view_readers::readers_of_stream(txn, id)?, id, "deleted")?;
     metadata::forget(txn, &Entity::new(&id.namespace, "stream", &id.name))?;
     txn.delete(keys::stream(id).bytes());
     txn.delete(keys::consumer_count(log).bytes());

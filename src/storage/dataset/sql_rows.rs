@@ -7,6 +7,7 @@
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use aws_lc_rs::digest::{SHA256, digest};
 use bytes::Bytes;
 
 use super::cells::{Scan, VALUE_COLUMN, write_key};
@@ -15,8 +16,8 @@ use super::{Dataset, DatasetAccess};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
-use crate::model::event::check_key_size;
-use crate::model::row::{cell_rows, check_row, push_cell_row, sort_key};
+use crate::model::event::{KEY_BYTES_MAX, check_key_size};
+use crate::model::row::{Datum, cell_rows, check_row, push_cell_row, sort_key};
 use crate::model::table_schema::{RowLayout, TableSchema};
 use crate::storage::records::datasets::DatasetRecord;
 
@@ -26,6 +27,17 @@ pub fn cell_key(table: &TableSchema, row: &[u8]) -> Option<Vec<u8>> {
         RowLayout::Keyed(columns) => Some(sort_key::of_columns(row, columns)),
         RowLayout::Counted => Some(sort_key::of_columns(row, &(0..table.columns.len()).collect::<Vec<_>>())),
         RowLayout::Numbered | RowLayout::Blocks => None,
+    }
+}
+
+/// Adds the key of a view's cell. A view can't refuse a row, so a key that is too long ends in its SHA-256.
+pub fn push_view_key<'a>(key: &mut Vec<u8>, values: impl Iterator<Item = Datum<'a>>) {
+    let start = key.len();
+    values.for_each(|value| sort_key::push(key, value));
+    if key.len() - start > KEY_BYTES_MAX {
+        let hash = digest(&SHA256, &key[start..]);
+        key.truncate(start + KEY_BYTES_MAX - hash.as_ref().len());
+        key.extend_from_slice(hash.as_ref());
     }
 }
 

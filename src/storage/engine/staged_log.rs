@@ -1,6 +1,8 @@
 //! Applies the log operations of a commit group in memory, for both back ends. This is where appended records get their
 //! offsets, their time and their partitions.
 
+use std::collections::BTreeMap;
+
 use super::chunk::{Block, CHUNK_BYTES, ChunkHeader, StoredChunk};
 use super::splitter::Splitter;
 use super::store::{AssignedOffsets, LogId, LogOp, LogState, Partitions, Producer};
@@ -51,6 +53,13 @@ fn damaged() -> Error {
 pub fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
     let words = bytes.as_chunks::<8>().0.first_chunk::<N>();
     words.map(|words| words.map(u64::from_be_bytes)).ok_or_else(damaged)
+}
+
+/// The time of all of a commit's appends. Times never decrease along a log, even if a clock does. Views rely on the
+/// appends having one time: they cut several logs at a time, and must not cut through a commit.
+pub fn commit_time(logs: &BTreeMap<LogId, StagedLog>, ops: &[(LogId, LogOp)], now_ms: TimeMs) -> TimeMs {
+    let appended = ops.iter().filter(|(_, op)| matches!(op, LogOp::Append { .. })).filter_map(|(log, _)| logs.get(log));
+    appended.fold(now_ms, |time_ms, log| time_ms.max(log.stored.state.time_ms))
 }
 
 enum OpenChunk {
@@ -115,7 +124,8 @@ impl StagedLog {
             ChunkHeader { first: state.end, time_ms, origin_ms, bytes_before: state.end_bytes, producer: producer.id };
         state.end += block.count;
         // Single events from many connections share a chunk, unless the number of partitions changes between them.
-        let shared = self.chunks.last_mut().filter(|(last, _)| last.producer == producer.id && last.first >= *since);
+        let is_alike = |last: &ChunkHeader| (last.producer, last.time_ms) == (producer.id, time_ms);
+        let shared = self.chunks.last_mut().filter(|(last, _)| is_alike(last) && last.first >= *since);
         let mut added_bytes = block.bytes.len();
         match shared {
             Some((last, OpenChunk::Whole(open)))

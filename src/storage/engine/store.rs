@@ -220,7 +220,9 @@ impl Commit {
 
     /// Whether an append asks for the commit's number. Such a commit must have the [`numbering_write`].
     pub fn is_numbered(&self) -> bool {
-        self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { producer: Producer::COMMIT_NUMBER, .. }))
+        self.logs
+            .iter()
+            .any(|(_, op)| matches!(op, LogOp::Append { producer: Producer { id: Producer::COMMIT_NUMBER, .. }, .. }))
     }
 
     /// Whether the commit adds users' data, and so is refused on a full disk. Deleting, and changing the catalog, must
@@ -268,8 +270,8 @@ pub struct Producer {
 }
 
 impl Producer {
-    /// The store replaces this producer's id with the number of the commit.
-    pub const COMMIT_NUMBER: Self = Self { id: u64::MAX, origin_ms: None };
+    /// The store replaces this id with the number of the commit.
+    pub const COMMIT_NUMBER: u64 = u64::MAX;
 }
 
 #[derive(Clone)]
@@ -295,7 +297,7 @@ pub enum LogOp {
 impl LogOp {
     pub(super) fn with_commit_number(mut self, number: i64) -> Self {
         if let Self::Append { producer, .. } = &mut self
-            && *producer == Producer::COMMIT_NUMBER
+            && producer.id == Producer::COMMIT_NUMBER
         {
             producer.id = number.cast_unsigned();
         }

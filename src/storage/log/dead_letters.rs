@@ -10,7 +10,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 use crate::model::spec::InputSource;
 use crate::model::text::to_json;
-use crate::storage::engine::store::LogOp;
+use crate::storage::engine::store::{LogId, LogOp};
 use crate::storage::log;
 use crate::storage::records::keys;
 use crate::storage::records::wiring::FlowletWiring;
@@ -59,8 +59,12 @@ pub fn add(
     attempts: u64,
     error: String,
 ) {
+    append(txn, flowlet.dead_letters, source, input, attempts, error);
+}
+
+pub fn append(txn: &mut Txn, log: LogId, source: &InputSource, input: &Entry<'_>, attempts: u64, error: String) {
     let label = DeadLetterLabel { attempts, error, ..DeadLetterLabel::new(source, input) };
-    txn.append(flowlet.dead_letters, Record { headers: &to_json(&label), ..input.record });
+    txn.append(log, Record { headers: &to_json(&label), ..input.record });
 }
 
 /// Trims the dead letters. It also raises a counter, so that two replays or deletions at the same time conflict.

@@ -1,4 +1,4 @@
-//! The checkpoints of flowlets, and the ids under which their positions and keyed state are stored.
+//! The checkpoints of flowlets, and the ids under which the positions and the state of flowlets and views are stored.
 
 use std::collections::BTreeMap;
 
@@ -18,6 +18,11 @@ pub struct FlowletId(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct StateId(pub u64);
+
+/// The id of one version of a materialized view, under which its definition, its progress and its operators' state are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct ViewId(pub u64);
 
 /// What one instance of a flowlet has yet to read. See [`crate::storage::checkpoint`].
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

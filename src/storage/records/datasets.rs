@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::checkpoints::{FlowletId, StateId};
+use super::checkpoints::{FlowletId, StateId, ViewId};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::names::{DatasetName, Name, ProgramId};
@@ -31,6 +31,12 @@ pub struct DatasetRecord {
     pub is_filling: bool,
 }
 
+impl DatasetRecord {
+    pub fn new(name: DatasetName, id: DatasetId, spec: DatasetSpec) -> Self {
+        Self { name, id, spec, staged_writes: None, changelog: None, is_filling: false }
+    }
+}
+
 /// The readers of a dataset's changelog. See [`crate::storage::catalog::changelogs`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ChangelogRecord {
@@ -39,6 +45,11 @@ pub struct ChangelogRecord {
     /// A random number by which clients know this log. Its id would not do, since a restored store uses ids again.
     pub generation: u32,
     pub flowlets: Vec<FlowletReader>,
+    #[serde(default)]
+    pub views: Vec<ViewId>,
+    /// The log's time when staged writes were last folded. The changes up to an earlier time may hold a part of them.
+    #[serde(default)]
+    pub folded_ms: TimeMs,
     /// The end of the clients' lease, or 0 if there has been no client.
     pub leased_until_ms: TimeMs,
 }
@@ -91,4 +102,5 @@ pub enum Garbage {
     State(StateId),
     /// The entries of an index that has been dropped, by the id of that index.
     Index(DatasetId, u64),
+    ViewState(ViewId),
 }

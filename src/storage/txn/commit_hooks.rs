@@ -3,6 +3,7 @@
 use std::any::Any;
 
 use super::{CommitHook, Txn};
+use crate::model::clock::TimeMs;
 use crate::storage::engine::chunk::Block;
 use crate::storage::engine::store::{LogId, LogOp, Producer, numbering_write};
 
@@ -32,12 +33,18 @@ impl Txn {
         self.commit_hooks.as_ref().is_some_and(|hooks| !hooks.is_empty())
     }
 
+    /// Gives the chunks of [`Self::append_numbered`] this origin in place of the commit's time.
+    pub fn set_changes_origin(&mut self, origin_ms: TimeMs) {
+        self.changes_origin_ms = Some(origin_ms);
+    }
+
     /// Appends records whose chunks get the commit's number as their producer. A savepoint does not cover it.
     pub fn append_numbered(&mut self, log: LogId, blocks: Vec<Block>) {
         // This is not `add`, which may read the counter, and would then conflict with every other numbered commit.
         let (key, write) = numbering_write();
         self.write(&key, write);
-        self.change_log(log, LogOp::Append { producer: Producer::COMMIT_NUMBER, blocks });
+        let producer = Producer { id: Producer::COMMIT_NUMBER, origin_ms: self.changes_origin_ms };
+        self.change_log(log, LogOp::Append { producer, blocks });
     }
 
     /// A hook that fails dooms the transaction, unless its reads have done so already.

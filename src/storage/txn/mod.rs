@@ -49,6 +49,7 @@ pub struct Txn {
     log_ops: Vec<(LogId, LogOp)>,
     fences: Vec<(Key, Bytes)>,
     producer: Producer,
+    changes_origin_ms: Option<TimeMs>,
     size_bytes: usize,
     /// The part of `size_bytes` that is values which a later write has replaced.
     replaced_bytes: usize,
@@ -102,6 +103,7 @@ impl Txn {
             log_ops: Vec::new(),
             fences: Vec::new(),
             producer: Producer::default(),
+            changes_origin_ms: None,
             size_bytes: 0,
             replaced_bytes: 0,
             savepoint: Savepoint::default(),
@@ -273,6 +275,16 @@ impl Txn {
 
     pub fn delete(&mut self, key: &[u8]) {
         self.write(key, Write::Delete);
+    }
+
+    /// Puts or deletes many keys, each of which this transaction writes only once.
+    pub fn set_all(&mut self, writes: Vec<(Key, Option<Bytes>)>) {
+        debug_assert!(self.scan_index.is_none(), "a scan would not see these writes");
+        self.writes.reserve(writes.len());
+        for (key, value) in writes {
+            self.charge(key.len() + value.as_ref().map_or(0, Bytes::len));
+            self.writes.insert(key, value.map_or(Write::Delete, Write::Put));
+        }
     }
 
     /// Adds to a counter without reading it, so it never conflicts.

@@ -21,7 +21,7 @@ use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::revocation::history_bytes;
-use crate::storage::engine::staged_log::StagedLog;
+use crate::storage::engine::staged_log::{StagedLog, commit_time};
 use crate::storage::engine::store::{
     Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write, numbering_write,
 };
@@ -106,11 +106,11 @@ impl<'a> CommitGroup<'a> {
             place.set_next_of(self.history_end);
         }
         self.stage_writes(commit.writes, sums);
-        let mut committed = Committed::default();
+        let (mut committed, time_ms) = (Committed::default(), commit_time(&self.logs, &commit.logs, self.now_ms));
         for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
             let staged = self.logs.entry(log).or_default();
             let bytes_before = staged.appended_bytes();
-            committed.appends.extend(staged.apply(log, op.with_commit_number(number), trim_bytes, self.now_ms));
+            committed.appends.extend(staged.apply(log, op.with_commit_number(number), trim_bytes, time_ms));
             self.size_bytes += (staged.appended_bytes() - bytes_before) as usize;
         }
         Ok(committed)

@@ -16,7 +16,7 @@ use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::engine::staged_log::{StagedLog, StoredLog};
+use crate::storage::engine::staged_log::{StagedLog, StoredLog, commit_time};
 use crate::storage::engine::store::{
     COMMIT_NUMBER_KEY, Commit, Committed, Key, LogId, LogOp, ReadSet, Rejection, Write,
 };
@@ -134,11 +134,11 @@ impl CommitGroup {
         commit.place.iter().for_each(|place| place.set_in_group(self.last_seq, start, end));
         *end = end.extend(keys);
         self.logs.extend(logs);
-        let mut committed = Committed::default();
+        let (mut committed, time_ms) = (Committed::default(), commit_time(&self.logs, &commit.logs, now_ms));
         for (log, op) in &commit.logs {
             let trim_bytes = if let LogOp::Trim { before } = op { self.trim_bytes[&(*log, *before)] } else { 0 };
             let op = op.clone().with_commit_number(number);
-            committed.appends.extend(self.logs.entry(*log).or_default().apply(*log, op, trim_bytes, now_ms));
+            committed.appends.extend(self.logs.entry(*log).or_default().apply(*log, op, trim_bytes, time_ms));
         }
         Ok(committed)
     }

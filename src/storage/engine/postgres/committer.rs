@@ -186,7 +186,8 @@ impl Committer {
         }
         *sent = None;
         let mut group = CommitGroup::prepare(&self.node, connection, &self.node.journal.version(), commits).await?;
-        let answers: Vec<_> = commits.iter().map(|commit| group.stage(commit, self.clock.now_ms())).collect();
+        let now_ms = self.clock.now_ms();
+        let answers: Vec<_> = commits.iter().map(|commit| group.stage(commit, now_ms)).collect();
         group.finish();
         if group.values.is_empty() {
             return Ok((answers, false));

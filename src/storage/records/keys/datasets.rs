@@ -9,6 +9,7 @@ use crate::storage::records::checkpoints::StateId;
 use crate::storage::records::datasets::{
     ChangelogRecord, DatasetId, DatasetRecord, Garbage, StagedWritesId, StagingOwner,
 };
+use crate::storage::records::materialized_views::ViewId;
 
 pub fn all_datasets() -> Path<DatasetRecord> {
     Path::new(Tag::Dataset)
@@ -42,6 +43,7 @@ pub fn garbage(garbage: Garbage) -> Path<Garbage> {
     let (Garbage::Cells(DatasetId(id))
     | Garbage::StagedWrites(StagedWritesId(id))
     | Garbage::State(StateId(id))
+    | Garbage::ViewState(ViewId(id))
     | Garbage::Index(_, id)) = garbage;
     all_garbage().number(id)
 }
