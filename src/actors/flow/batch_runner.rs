@@ -40,7 +40,7 @@ pub struct BatchRunner {
     sharing: [SharingPolicy; 2],
     /// By [`BatchKind`] too, or each commit of one kind would wipe out what the other has learnt.
     attempts: [Attempts; 2],
-    overlapped: Option<(PendingCommit, BatchResult)>,
+    overlapped: Option<OverlappedBatch>,
     commits_in_a_row: u32,
 }
 
@@ -64,6 +64,13 @@ struct BatchResult {
 pub struct PreparedBatch {
     txn: PreparedTxn,
     result: BatchResult,
+}
+
+/// A batch whose commit is under way.
+struct OverlappedBatch {
+    pending: PendingCommit,
+    result: BatchResult,
+    readers_used: usize,
 }
 
 /// How a batch's commit has ended.
@@ -111,7 +118,7 @@ impl BatchRunner {
         let Self { plan, handler, instance, checkpoint, attempts, failure_tracker, sharing, overlapped, .. } = self;
         let (policy, mut deferred) = (&mut sharing[kind as usize], DeferredInputs::default());
         let (pending, checkpoint) = match overlapped {
-            Some((pending, result)) => (Some(pending), &result.checkpoint),
+            Some(OverlappedBatch { pending, result, .. }) => (Some(pending), &result.checkpoint),
             None => (None, &*checkpoint),
         };
         let (next_txn, began) = (pending.as_ref().map(|pending| pending.next_txn()), Instant::now());
@@ -192,19 +199,20 @@ impl BatchRunner {
     }
 
     /// Begins a batch's commit, which [`Self::finish_overlapped`] must end.
-    pub async fn overlap(&mut self, PreparedBatch { txn, result }: PreparedBatch) {
+    pub async fn overlap(&mut self, PreparedBatch { txn, result }: PreparedBatch, readers_used: usize) {
         assert!(self.overlapped.is_none(), "a batch commits only after the one before it");
         // The next batch must know of the inputs that this one has given up on.
         self.sharing[result.kind as usize] = result.policy;
-        self.overlapped = Some((self.instance.begin_commit(txn).await, result));
+        self.overlapped =
+            Some(OverlappedBatch { pending: self.instance.begin_commit(txn).await, result, readers_used });
     }
 
-    /// Waits for the overlapped commit, if there is one.
-    pub async fn finish_overlapped(&mut self) -> Result<Option<BatchOutcome>> {
-        let Some((pending, result)) = self.overlapped.take() else { return Ok(None) };
+    /// Waits for the overlapped commit, if there is one. It also returns how many readers that batch has used.
+    pub async fn finish_overlapped(&mut self) -> Result<Option<(BatchOutcome, usize)>> {
+        let Some(OverlappedBatch { pending, result, readers_used }) = self.overlapped.take() else { return Ok(None) };
         let ((outcome, commit), began) =
             (self.instance.end_commit(pending, &mut self.attempts[result.kind as usize]).await?, result.began);
-        Ok(Some(BatchOutcome { report: self.conclude(result, outcome), began, commit }))
+        Ok(Some((BatchOutcome { report: self.conclude(result, outcome), began, commit }, readers_used)))
     }
 
     fn conclude(&mut self, result: BatchResult, outcome: CommitOutcome) -> Option<BatchReport> {

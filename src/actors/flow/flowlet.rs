@@ -50,8 +50,6 @@ pub struct Flowlet {
     runner: BatchRunner,
     /// Rotated after each batch that commits, so that a busy input starves no other.
     readers: Vec<InputReader>,
-    /// How far the overlapped batch has rotated the readers.
-    overlapped_readers: usize,
     keyed: KeyedReader,
     arrivals: Vec<watch::Receiver<()>>,
     sizer: BatchSizer,
@@ -102,7 +100,6 @@ impl Actor for Flowlet {
             runner: BatchRunner::new(plan.clone(), instance, checkpoint, failure_tracker),
             readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
             keyed: KeyedReader::load(&mut args.runtime.database.read(), &plan, args.index)?,
-            overlapped_readers: 0,
             arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
             sizer: BatchSizer::default(),
             turns: Turns::new(plan.contention.clone(), args.index),
@@ -299,30 +296,32 @@ impl Flowlet {
             return Ok(BatchEnding::Full);
         }
         let began = Instant::now();
-        let report = if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
-            let outcome = Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await?;
-            outcome.map(|(report, readers_used)| {
-                readers.rotate_left(readers_used);
-                report
-            })
-        } else {
-            let prepared = runner.prepare(BatchKind::Inputs, sizer.duration, async |batch, checkpoint| {
-                let mut readers_used = 0;
-                while let Some(reader) =
-                    readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)
-                {
-                    keyed.read(batch, reader, checkpoint).await?;
-                    readers_used += 1;
-                }
-                keyed.settle_deferred(batch).await.map(|()| readers_used)
-            });
-            let prepared = prepared.await;
-            return self.commit_or_overlap(prepared, began, may_overlap).await;
-        };
-        let commit = report
-            .as_ref()
-            .map_or(Duration::ZERO, |report| began.elapsed().saturating_sub(report.busy + report.paused));
-        Ok(self.after_commit(BatchOutcome { report, began, commit }))
+        if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
+            let committed = Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await?;
+            let commit = committed
+                .as_ref()
+                .map_or(Duration::ZERO, |(report, _)| began.elapsed().saturating_sub(report.busy + report.paused));
+            return Ok(self.end_batch(committed, began, commit));
+        }
+        let prepared = runner.prepare(BatchKind::Inputs, sizer.duration, async |batch, checkpoint| {
+            let mut readers_used = 0;
+            while let Some(reader) =
+                readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)
+            {
+                keyed.read(batch, reader, checkpoint).await?;
+                readers_used += 1;
+            }
+            keyed.settle_deferred(batch).await.map(|()| readers_used)
+        });
+        let prepared = prepared.await;
+        self.commit_or_overlap(prepared, began, may_overlap).await
+    }
+
+    /// Follows a batch that was not overlapped. If it has committed, it comes with the number of readers that it used.
+    fn end_batch(&mut self, committed: Option<(BatchReport, usize)>, began: Instant, commit: Duration) -> BatchEnding {
+        let (report, readers_used) = committed.unzip();
+        self.readers.rotate_left(readers_used.unwrap_or(0));
+        self.after_commit(BatchOutcome { report, began, commit })
     }
 
     /// Sees a batch of inputs to its end, after the overlapped one before it.
@@ -339,19 +338,16 @@ impl Flowlet {
             return Ok(BatchEnding::Full);
         }
         let commit_began = Instant::now();
-        let report = match prepared? {
+        let committed = match prepared? {
             Some((batch, readers_used)) if may_overlap && self.runner.may_overlap(&batch) => {
-                self.runner.overlap(batch).await;
+                self.runner.overlap(batch, readers_used).await;
                 self.readers.rotate_left(readers_used);
-                self.overlapped_readers = readers_used;
                 return Ok(BatchEnding::Full);
             }
-            Some((batch, readers_used)) => {
-                self.runner.commit(batch).await?.inspect(|_| self.readers.rotate_left(readers_used))
-            }
+            Some((batch, readers_used)) => self.runner.commit(batch).await?.map(|report| (report, readers_used)),
             None => None,
         };
-        Ok(match self.after_commit(BatchOutcome { report, began, commit: commit_began.elapsed() }) {
+        Ok(match self.end_batch(committed, began, commit_began.elapsed()) {
             // This batch's snapshot is older than the turn, so it has not seen all arrivals.
             BatchEnding::CaughtUp if last_has_committed.is_some() => BatchEnding::Full,
             ending => ending,
@@ -360,12 +356,12 @@ impl Flowlet {
 
     /// Waits for the commit of the last batch, if that was overlapped, and returns whether it has succeeded.
     async fn finish_overlapped(&mut self) -> Result<Option<bool>> {
-        let Some(outcome) = self.runner.finish_overlapped().await? else { return Ok(None) };
+        let Some((outcome, readers_used)) = self.runner.finish_overlapped().await? else { return Ok(None) };
         let has_committed = outcome.report.is_some();
         if has_committed {
             self.args.meter("process.batches.overlapped").count(1);
         } else {
-            self.readers.rotate_right(self.overlapped_readers);
+            self.readers.rotate_right(readers_used);
         }
         self.after_commit(outcome);
         Ok(Some(has_committed))

@@ -35,7 +35,6 @@ use crate::storage::log::{self, idempotency};
 use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
-use crate::storage::txn::appending;
 use crate::storage::txn::database::Database;
 
 #[derive(Clone)]
@@ -287,7 +286,7 @@ impl Streams {
         let Self { database, clock, settings, .. } = self;
         let (count, blocks) = (events.count(), events.into_blocks());
         let idempotency_record = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
-        let append = appending::transact(database, |txn| {
+        let append = database.transact_with_offsets(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
             let is_new = idempotency::save_if_new(txn, &idempotency_record, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {

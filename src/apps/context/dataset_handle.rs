@@ -170,12 +170,10 @@ impl DatasetHandle {
     #[inline]
     pub fn put_object(&self, key: &[u8], object: DecodedObject) -> Result<()> {
         self.operate_with_cache(|access, objects| {
-            let bytes = objects.put(
-                (self.slot, self.ctx.settings().event_bytes_max),
-                access,
-                (key, object),
-                |access, json| self.ctx.write_object(access, key, json),
-            )?;
+            let bytes =
+                objects.put(self.slot, access, key, object, self.ctx.settings().event_bytes_max, |access, json| {
+                    self.ctx.write_object(access, key, json)
+                })?;
             Ok(((), Usage::Write { bytes }))
         })
     }

@@ -108,6 +108,30 @@ struct Entry {
     saved_in_call: u64,
 }
 
+impl Entry {
+    /// Charges the transaction for an object that is about to replace this entry's, less what it has paid for that one.
+    #[inline]
+    fn charge(&self, txn: &mut Txn, json_bytes: usize) {
+        // The transaction has been charged for a dirty object, but not for one that a failed call has put.
+        let charged_bytes = match &self.state {
+            EntryState { is_dirty: false, .. } => 0,
+            EntryState { object: Some(DecodedObject::Flat(old)), .. } => old.json_bytes_estimate(),
+            _ => self.size_bytes,
+        };
+        if json_bytes > charged_bytes {
+            txn.charge(json_bytes - charged_bytes);
+        }
+    }
+
+    /// Returns how much the entry has grown. It shrinks only in a write-back, since an undo may restore a larger object.
+    #[inline]
+    fn grow_to(&mut self, json_bytes: usize) -> usize {
+        let growth = json_bytes.saturating_sub(self.size_bytes);
+        self.size_bytes += growth;
+        growth
+    }
+}
+
 #[derive(Default)]
 struct EntryState {
     object: Option<DecodedObject>,
@@ -240,9 +264,11 @@ impl ObjectCache {
     #[inline]
     pub fn put(
         &mut self,
-        (slot, bytes_max): (usize, usize),
+        slot: usize,
         access: &mut DatasetAccess<'_>,
-        (key, object): (&[u8], DecodedObject),
+        key: &[u8],
+        object: DecodedObject,
+        bytes_max: usize,
         write: impl FnOnce(&mut DatasetAccess<'_>, &[u8]) -> Result<()>,
     ) -> Result<usize> {
         if let Some(place) = self.find(slot, access, key) {
@@ -256,17 +282,8 @@ impl ObjectCache {
                 DecodedObject::Flat(flat) => flat.json_bytes_estimate(),
                 DecodedObject::Native(_) => entry.size_bytes,
             };
-            let growth = json_bytes.saturating_sub(entry.size_bytes);
-            (entry.size_bytes, self.size_bytes) = (entry.size_bytes + growth, self.size_bytes + growth);
-            // The transaction has been charged for a dirty object, but not for one that a failed call has put.
-            let charged_bytes = match &entry.state {
-                EntryState { is_dirty: false, .. } => 0,
-                EntryState { object: Some(DecodedObject::Flat(old)), .. } => old.json_bytes_estimate(),
-                _ => entry.size_bytes - growth,
-            };
-            if json_bytes > charged_bytes {
-                access.txn.charge(json_bytes - charged_bytes);
-            }
+            entry.charge(access.txn, json_bytes);
+            self.size_bytes += entry.grow_to(json_bytes);
             self.replace(place, Some(object), true);
             return Ok(json_bytes);
         }

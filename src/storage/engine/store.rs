@@ -337,6 +337,8 @@ pub enum Rejection {
     Fenced,
     /// The delta on this key overflowed or met a value that is not a counter.
     BadDelta(Key),
+    /// A write that the transaction put off, such as that of a cached object, has gone wrong. No store answers this.
+    DeferredWriteFailed,
     /// The store failed. The commit may or may not have been applied.
     Failed(Error),
 }

@@ -96,7 +96,7 @@ struct Sends {
 pub struct StagingAttempts {
     /// The write lock, which is kept after a conflict so that the next attempt can't conflict.
     write_lock: Option<tokio::sync::OwnedMutexGuard<()>>,
-    checks_deltas: bool,
+    is_eager: bool,
 }
 
 /// The output of a transaction that has been staged.
@@ -156,7 +156,7 @@ impl Staging {
 
     pub fn begin(&self, attempts: &StagingAttempts) -> Txn {
         // A changelog gets these writes when they are folded.
-        Txn::new(Arc::new(self.view()), attempts.checks_deltas).without_commit_hooks()
+        Txn::new(Arc::new(self.view()), attempts.is_eager).without_commit_hooks()
     }
 
     /// `None` means that nothing was staged, and that the work must run again with the same `attempts`.
@@ -171,7 +171,7 @@ impl Staging {
                 *attempts = StagingAttempts::default();
                 return Ok(Some(staged));
             }
-            Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
+            Err(Rejection::BadDelta(_) | Rejection::DeferredWriteFailed) => attempts.is_eager = true,
             Err(Rejection::Conflict | Rejection::Fenced) => {}
             Err(Rejection::Failed(error)) => return Err(error),
         }

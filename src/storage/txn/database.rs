@@ -45,7 +45,7 @@ pub struct Database {
 pub struct Attempts {
     conflicts: u32,
     datasets: BTreeSet<DatasetId>,
-    checks_deltas: bool,
+    is_eager: bool,
     is_service: bool,
 }
 
@@ -65,26 +65,26 @@ impl Attempts {
 
     /// Whether the work must run again with each write checked as it is made.
     pub fn is_eager(&self) -> bool {
-        self.checks_deltas
+        self.is_eager
     }
 
     pub(super) fn add_datasets(&mut self, datasets: BTreeSet<DatasetId>) {
         self.datasets.extend(datasets);
     }
 
-    /// Learns from the store's answer.
-    pub(super) fn record(&mut self, result: Result<(), Rejection>) -> Result<CommitOutcome> {
+    /// Learns from the store's answer. `None` means that the work must run again.
+    pub(super) fn record(&mut self, result: Result<Committed, Rejection>) -> Result<Option<Committed>> {
         match result {
-            Ok(()) => {
+            Ok(committed) => {
                 *self = Self { is_service: self.is_service, ..Self::default() };
-                return Ok(CommitOutcome::Committed);
+                return Ok(Some(committed));
             }
             Err(Rejection::Conflict) => self.conflicts += 1,
-            Err(Rejection::BadDelta(_)) => self.checks_deltas = true,
+            Err(Rejection::BadDelta(_) | Rejection::DeferredWriteFailed) => self.is_eager = true,
             Err(Rejection::Fenced) => return Err(Error::unavailable("the program was stopped or its work was moved")),
             Err(Rejection::Failed(error)) => return Err(error),
         }
-        Ok(CommitOutcome::Retry)
+        Ok(None)
     }
 }
 
@@ -109,6 +109,12 @@ pub enum CommitOutcome {
     Committed,
     /// Nothing was applied; run the work again with the same [`Attempts`].
     Retry,
+}
+
+impl CommitOutcome {
+    pub(super) fn of(committed: Option<Committed>) -> Self {
+        committed.map_or(Self::Retry, |_| Self::Committed)
+    }
 }
 
 impl Database {
@@ -179,37 +185,34 @@ impl Database {
                 locks.extend(self.acquire_priority_lock(*dataset, attempts, RwLock::write_owned).await);
             }
         }
-        (Txn::new(self.store.snapshot(), attempts.checks_deltas), PriorityGuard { _locks: locks })
+        (Txn::new(self.store.snapshot(), attempts.is_eager), PriorityGuard { _locks: locks })
     }
 
     /// Commits a transaction and returns once it is durable. A rejection that running it again can cure is recorded in
     /// `attempts`.
     pub async fn commit(&self, txn: Txn, _priority: PriorityGuard, attempts: &mut Attempts) -> Result<CommitOutcome> {
-        let result = match txn.into_commit() {
-            Ok(Some(commit)) => self.submit(commit, attempts).await,
-            Ok(None) => Ok(()),
-            Err(rejection) => Err(rejection),
-        };
-        attempts.record(result)
+        let result = self.submit(txn, attempts).await;
+        attempts.record(result).map(CommitOutcome::of)
     }
 
-    async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
-        attempts.add_datasets(datasets_used(&commit));
+    async fn submit(&self, txn: Txn, attempts: &mut Attempts) -> Result<Committed, Rejection> {
+        let Some(commit) = txn.into_commit()? else { return Ok(Committed::default()) };
         let written = datasets_of(commit.writes.iter().map(|(key, _)| key));
-        let _locks = self.lock_shared(written, attempts).await;
-        self.apply(commit).await.map(drop)
+        attempts.add_datasets(datasets_used(&commit, &written));
+        let _locks = self.lock_shared(&written, attempts).await;
+        self.apply(commit).await
     }
 
     /// Waits for any transaction with priority on these datasets, and keeps further ones waiting.
     pub(super) async fn lock_shared(
         &self,
-        datasets: Vec<DatasetId>,
+        datasets: &[DatasetId],
         attempts: &Attempts,
     ) -> Vec<OwnedRwLockReadGuard<()>> {
         let mut locks = Vec::new();
         if !attempts.has_priority() {
             for dataset in datasets {
-                locks.extend(self.acquire_priority_lock(dataset, attempts, RwLock::read_owned).await);
+                locks.extend(self.acquire_priority_lock(*dataset, attempts, RwLock::read_owned).await);
             }
         }
         locks
@@ -225,24 +228,33 @@ impl Database {
     }
 
     /// Runs `work` again until it commits or fails. A failure writes nothing.
-    pub async fn transact<T>(&self, mut work: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+    pub async fn transact<T>(&self, work: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.transact_with_offsets(work).await.map(|(value, _)| value)
+    }
+
+    /// Like [`Self::transact`]. It also returns the offsets that the transaction's appends were given.
+    pub async fn transact_with_offsets<T>(
+        &self,
+        mut work: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<(T, Committed)> {
         let mut attempts = Attempts::default();
         loop {
-            let (mut txn, priority) = self.begin(&attempts).await;
+            let (mut txn, _priority) = self.begin(&attempts).await;
             let value = match work(&mut txn).and_then(|value| txn.check_entities(self.entities_max).map(|()| value)) {
                 Err(_) if txn.is_revoked() => continue,
                 value => value?,
             };
-            if self.commit(txn, priority, &mut attempts).await? == CommitOutcome::Committed {
-                return Ok(value);
+            let result = self.submit(txn, &mut attempts).await;
+            if let Some(committed) = attempts.record(result)? {
+                return Ok((value, committed));
             }
         }
     }
 }
 
-/// The ids of the priority locks of all that a commit reads and writes.
-pub(super) fn datasets_used(commit: &Commit) -> BTreeSet<DatasetId> {
-    let mut used = BTreeSet::from_iter(datasets_of(commit.writes.iter().map(|(key, _)| key)));
+/// The ids of the priority locks of all that a commit reads, together with those of what it writes.
+pub(super) fn datasets_used(commit: &Commit, written: &[DatasetId]) -> BTreeSet<DatasetId> {
+    let mut used = BTreeSet::from_iter(written.iter().copied());
     if let Some(reads) = &commit.reads {
         used.extend(datasets_of(reads.keys.iter()));
         used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));

@@ -50,7 +50,7 @@ impl WriteJournal {
 impl Txn {
     /// An empty transaction on another snapshot, in which a call fails for the same reasons as in this one.
     pub fn sibling(&self, snapshot: Arc<dyn Snapshot>) -> Self {
-        Self::new(snapshot, self.checks_deltas)
+        Self::new(snapshot, self.is_eager)
     }
 
     pub fn has_read_cells(&self) -> bool {

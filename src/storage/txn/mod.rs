@@ -4,7 +4,6 @@
 //! To commit, [`Database::commit`](database::Database::commit) turns the transaction into a [`Commit`] with
 //! [`Txn::into_commit`], and passes that to the store. [`engine`](super::engine) describes the steps from there.
 
-pub mod appending;
 mod commit_hooks;
 pub mod database;
 pub mod journal;
@@ -54,8 +53,8 @@ pub struct Txn {
     /// The part of `size_bytes` that is values which a later write has replaced.
     replaced_bytes: usize,
     savepoint: Savepoint,
-    /// Whether each increment reads its counter at once, so that a bad delta fails in the call that made it.
-    checks_deltas: bool,
+    /// Whether no write is put off. An increment then reads its counter, so a bad delta fails the call that made it.
+    is_eager: bool,
     may_use_reserve: bool,
     /// Why this transaction can't commit, even if its user swallows the error.
     doom: Option<Rejection>,
@@ -90,7 +89,7 @@ struct Savepoint {
 }
 
 impl Txn {
-    pub fn new(snapshot: Arc<dyn Snapshot>, checks_deltas: bool) -> Self {
+    pub fn new(snapshot: Arc<dyn Snapshot>, is_eager: bool) -> Self {
         Self {
             snapshot,
             predecessor: None,
@@ -107,7 +106,7 @@ impl Txn {
             size_bytes: 0,
             replaced_bytes: 0,
             savepoint: Savepoint::default(),
-            checks_deltas,
+            is_eager,
             may_use_reserve: false,
             doom: None,
             added_entity_kinds: Vec::new(),
@@ -157,12 +156,12 @@ impl Txn {
 
     /// Whether writes must be checked when they are made, and none may be put off. See [`Self::retry_eagerly`].
     pub fn is_eager(&self) -> bool {
-        self.checks_deltas
+        self.is_eager
     }
 
-    /// Dooms the transaction to run again eagerly, because a write that was put off has gone wrong like a bad delta.
+    /// Dooms the transaction to run again eagerly, because a write that was put off has gone wrong.
     pub fn retry_eagerly(&mut self) {
-        self.doom.get_or_insert(Rejection::BadDelta(Key::from(&[][..])));
+        self.doom.get_or_insert(Rejection::DeferredWriteFailed);
     }
 
     /// Whether the store has taken the snapshot away. Any failure may be due to that, so the work must run again.
@@ -289,7 +288,7 @@ impl Txn {
 
     /// Adds to a counter without reading it, so it never conflicts.
     pub fn add(&mut self, key: &[u8], delta: i64) -> Result<()> {
-        if self.checks_deltas {
+        if self.is_eager {
             counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
         }
         match self.writes.get_full_mut(key) {
@@ -440,7 +439,7 @@ pub fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
 }
 
 /// What a key holds after a buffered write. A bad delta is the fault of the call that made it, not of
-/// the one that reads it, so it dooms the transaction to be run again with deltas checked.
+/// the one that reads it, so it dooms the transaction to be run again eagerly.
 fn written_value(
     key: &[u8],
     write: &Write,

@@ -19,7 +19,9 @@ use super::{Predecessor, Txn, written_value};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::{Chunk, Selection};
-use crate::storage::engine::store::{KeyRange, LogId, LogState, Partitions, Rejection, Snapshot, Visitor, Write};
+use crate::storage::engine::store::{
+    Committed, KeyRange, LogId, LogState, Partitions, Rejection, Snapshot, Visitor, Write,
+};
 use crate::storage::records::datasets::DatasetId;
 
 /// A snapshot with the writes of a commit that is under way. Its logs are those of the snapshot.
@@ -77,7 +79,7 @@ impl Snapshot for PendingSnapshot {
 }
 
 struct Answer {
-    result: Result<(), Rejection>,
+    result: Result<Committed, Rejection>,
     datasets: BTreeSet<DatasetId>,
     duration: Duration,
 }
@@ -96,7 +98,8 @@ impl PendingCommit {
     /// must not have priority.
     pub async fn begin(database: &Database, mut txn: Txn) -> Self {
         let writes = Arc::new(txn.take_writes());
-        let locks = database.lock_shared(datasets_of(writes.keys()), &Attempts::default()).await;
+        let written = datasets_of(writes.keys());
+        let locks = database.lock_shared(&written, &Attempts::default()).await;
         // A snapshot from after the commit would show its deltas twice.
         let base = database.store().snapshot();
         let predecessor = Predecessor { snapshot: base.clone(), place: Arc::default() };
@@ -107,9 +110,9 @@ impl PendingCommit {
             let (mut datasets, _locks) = (BTreeSet::new(), locks);
             let writes = writes.iter().map(|(key, write)| (key.clone(), write.clone())).collect();
             let result = txn.into_commit_of(writes).and_then(|commit| {
-                let Some(mut commit) = commit else { return Ok(()) };
-                (datasets, commit.place) = (datasets_used(&commit), Some(place));
-                tokio::runtime::Handle::current().block_on(database.apply(commit)).map(drop)
+                let Some(mut commit) = commit else { return Ok(Committed::default()) };
+                (datasets, commit.place) = (datasets_used(&commit, &written), Some(place));
+                tokio::runtime::Handle::current().block_on(database.apply(commit))
             });
             Answer { result, datasets, duration: began.elapsed() }
         });
@@ -140,7 +143,7 @@ impl PendingCommit {
             None => answer_of(&mut self.task).await,
         };
         attempts.add_datasets(datasets);
-        attempts.record(result).map(|outcome| (outcome, duration))
+        attempts.record(result).map(|committed| (CommitOutcome::of(committed), duration))
     }
 }
 
