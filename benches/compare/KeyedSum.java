@@ -31,6 +31,8 @@ public class KeyedSum {
     static final AtomicLong FIRST_EVENT = new AtomicLong();
     static final AtomicLong END_OF_INPUT = new AtomicLong();
     static final Map<String, Long> TOTALS = new ConcurrentHashMap<>();
+    /** False during a warm-up that has events of its own. */
+    static volatile boolean isMeasured;
 
     @JsonIgnoreProperties(ignoreUnknown = true)
     public static class Order {
@@ -95,10 +97,11 @@ public class KeyedSum {
             TOTALS.clear();
             StreamExecutionEnvironment job = StreamExecutionEnvironment.createLocalEnvironment(2, settings);
             String events = run == 0 ? System.getProperty("warmUpEvents", arguments[1]) : arguments[1];
+            isMeasured = events.equals(arguments[1]);
             FileSource<String> file = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(events)).build();
             work.apply(job.fromSource(file, WatermarkStrategy.noWatermarks(), "orders")).sinkTo(new DiscardingSink<>());
             job.execute();
-            if (!events.equals(arguments[1])) continue;
+            if (!isMeasured) continue;
             StringBuilder printed = new StringBuilder();
             TOTALS.forEach((user, total) -> printed.append(user).append(' ').append(total).append('\n'));
             System.out.println(printed + "seconds " + (END_OF_INPUT.get() - FIRST_EVENT.get()) / 1e9);

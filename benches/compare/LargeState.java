@@ -1,5 +1,7 @@
-// The two flows of state.js as Flink DataStream jobs, with the settings of KeyedSum.
+// The two flows of state.js as Flink DataStream jobs, with the settings of KeyedSum. If the measured run takes longer
+// than the property secondsMax allows, this prints `stopped EVENTS SECONDS` and ends.
 
+import java.util.concurrent.atomic.AtomicLong;
 import org.apache.flink.api.common.functions.OpenContext;
 import org.apache.flink.api.common.state.ValueState;
 import org.apache.flink.api.common.state.ValueStateDescriptor;
@@ -8,9 +10,23 @@ import org.apache.flink.streaming.api.functions.KeyedProcessFunction;
 import org.apache.flink.util.Collector;
 
 public class LargeState {
+    /** Tasks report their progress in steps, so that the shared counter costs them nothing. */
+    static final int EVENTS_PER_REPORT = 1024;
+    static final AtomicLong EVENTS_DONE = new AtomicLong();
+
+    static void stopIfOutOfTime() {
+        double seconds = (System.nanoTime() - KeyedSum.FIRST_EVENT.get()) / 1e9;
+        if (seconds < Long.getLong("secondsMax", Long.MAX_VALUE)) return;
+        synchronized (LargeState.class) {
+            System.out.println("stopped " + EVENTS_DONE.get() + " " + seconds);
+            Runtime.getRuntime().halt(0);
+        }
+    }
+
     /** Adds up the visits, and reports them from one timer at the end of the input. */
     abstract static class Counting extends KeyedProcessFunction<String, Profiles.Order, Long> {
         private long visits;
+        private long events;
 
         abstract long visit(Profiles.Order order) throws Exception;
 
@@ -18,6 +34,10 @@ public class LargeState {
         public void processElement(Profiles.Order order, Context context, Collector<Long> out) throws Exception {
             if (visits == 0) context.timerService().registerEventTimeTimer(Long.MAX_VALUE);
             visits += visit(order);
+            if (++events % EVENTS_PER_REPORT == 0 && KeyedSum.isMeasured) {
+                EVENTS_DONE.addAndGet(EVENTS_PER_REPORT);
+                stopIfOutOfTime();
+            }
         }
 
         @Override

@@ -52,7 +52,7 @@ fn micros(since: Instant) -> f64 {
 }
 
 /// Times an event-sized append to a file, with its fdatasync.
-fn sync_times() -> Result<Vec<f64>> {
+pub fn sync_times() -> Result<Vec<f64>> {
     let (mut file, mut times) = (tempfile::tempfile_in(process::workspace())?, Vec::new());
     paced(1, |_, _| {
         file.write_all(&[b'x'; 100])?;
@@ -64,29 +64,44 @@ fn sync_times() -> Result<Vec<f64>> {
     Ok(times.split_off(WARM_UP_EVENTS as usize))
 }
 
-/// One thread sends the events. Another asks the procedure after each acknowledgement, until it shows that event.
+/// The microseconds from sending each event until it shows. One thread sends the request that `event` makes for each
+/// number from 1. After each acknowledgement this thread calls `wait_for`, which returns once that event shows.
+pub fn times_until_shown(
+    server: &Flowstead,
+    slowdown: u32,
+    event: impl Fn(u32) -> Vec<u8> + Send + 'static,
+    mut wait_for: impl FnMut(u32) -> Result,
+) -> Result<Vec<f64>> {
+    let (mut sender, (sent, to_watch)) = (Blocking::open(server)?, std::sync::mpsc::channel());
+    let sending = std::thread::spawn(move || {
+        paced(slowdown, |number, since| sender.exchange(&event(number)).and_then(|_| Ok(sent.send((number, since))?)))
+    });
+    let mut times = Vec::new();
+    for (number, since) in to_watch {
+        wait_for(number)?;
+        times.push(micros(since));
+    }
+    sending.join().map_err(|_| "the sender panicked")??;
+    Ok(times.split_off((WARM_UP_EVENTS / slowdown) as usize))
+}
+
+/// [`times_until_shown`] for a procedure, which is asked until it has the event.
 pub fn result_times(server: &Flowstead, slowdown: u32) -> Result<Vec<f64>> {
     server.post("/apps/Sums/flows/Two/start", "")?;
-    let (mut sender, mut asker) = (Blocking::open(server)?, Blocking::open(server)?);
+    let (mut asker, mut total) = (Blocking::open(server)?, 0);
     let event = http_post(
         "/streams/orders",
         br#"{"user":"u0000001","amount":1,"time":1797750000000,"item":"sku-000000","session":"00000000000"}"#,
     );
     let question = http_post(&format!("{PROCEDURE}/methods/total"), br#"{"user":"u0000001"}"#);
-    let (sent, to_watch) = std::sync::mpsc::channel();
-    let sending = std::thread::spawn(move || {
-        paced(slowdown, |number, since| sender.exchange(&event).and_then(|_| Ok(sent.send((number, since))?)))
-    });
-    let (mut total, mut times) = (0, Vec::new());
-    for (number, since) in to_watch {
+    let ask = |number| {
         while total < number {
             total = asker.exchange(&question)?.parse()?;
         }
-        times.push(micros(since));
-    }
-    sending.join().map_err(|_| "the sender panicked")??;
-    check("total", total, (WARM_UP_EVENTS + EVENTS) / slowdown)
-        .map(|()| times.split_off((WARM_UP_EVENTS / slowdown) as usize))
+        Ok(())
+    };
+    let times = times_until_shown(server, slowdown, move |_| event.clone(), ask)?;
+    check("total", total, (WARM_UP_EVENTS + EVENTS) / slowdown).map(|()| times)
 }
 
 pub fn latency(options: &Options) -> Result {

@@ -1,12 +1,13 @@
 //! A Flowstead server with its default settings, and the requests that set a benchmark up and check it.
 
 use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::process::{Process, wait_for};
+use crate::process::{PATIENCE, Process, wait_for};
 use crate::{Result, roles};
 
 pub const PROCEDURE: &str = "/apps/Sums/procedures/Lookup";
@@ -20,6 +21,12 @@ pub enum Language {
 pub struct Flowstead {
     pub process: Process,
     agent: ureq::Agent,
+}
+
+/// A whole number in a row, where a NUMERIC is text.
+pub fn integer(value: &Value) -> Result<i64> {
+    let number = value.as_i64().or_else(|| value.as_str()?.parse().ok());
+    number.ok_or_else(|| format!("{value} is no whole number").into())
 }
 
 pub fn start_role(role: &str) -> Result<Process> {
@@ -115,6 +122,50 @@ impl Flowstead {
 
     pub fn post(&self, path: &str, body: impl AsRef<[u8]>) -> Result<Value> {
         self.request("POST", path, body.as_ref())
+    }
+
+    /// The body of a reply that goes on, such as server-sent events. Reading it fails after a minute.
+    pub fn follow(&self, path: &str) -> Result<impl BufRead + use<>> {
+        let request = self.agent.get(format!("http://127.0.0.1:{}/v2{path}", self.process.port));
+        let mut response = request.config().timeout_global(Some(Duration::from_secs(60))).build().call()?;
+        if !response.status().is_success() {
+            let text = response.body_mut().read_to_string()?;
+            return Err(format!("GET {path} answered {}: {text}", response.status()).into());
+        }
+        Ok(BufReader::new(response.into_body().into_reader()))
+    }
+
+    /// Returns the path of the statement's handle.
+    pub fn submit(&self, sql: &str) -> Result<String> {
+        let reply = self.post("/data/queries", json!({ "query": sql }).to_string())?;
+        Ok(format!("/data/queries/{}", reply["handle"].as_str().unwrap_or_default()))
+    }
+
+    /// Submits a statement, fetches its rows and closes its handle.
+    pub fn sql(&self, sql: &str) -> Result<Vec<Value>> {
+        self.sql_within(PATIENCE, Duration::from_millis(1), sql)
+    }
+
+    /// [`Self::sql`], which asks for the status again after each `pause`, and cancels the statement after `patience`.
+    pub fn sql_within(&self, patience: Duration, pause: Duration, sql: &str) -> Result<Vec<Value>> {
+        let (began, query) = (Instant::now(), self.submit(sql)?);
+        let status = loop {
+            match self.get(&query)? {
+                status if status["status"] == "FINISHED" => break status,
+                status if status["status"] == "ERROR" => return Err(format!("{sql:.60} ended with {status}").into()),
+                _ if began.elapsed() < patience => std::thread::sleep(pause),
+                _ => {
+                    self.post(&format!("{query}/cancel"), "")?;
+                    return Err(format!("{sql:.60} took more than {patience:?}").into());
+                }
+            }
+        };
+        let rows = match status["hasResults"] == true {
+            true => self.post(&format!("{query}/next"), r#"{"size": 10000}"#)?,
+            false => Value::Null,
+        };
+        self.request("DELETE", &query, &[])?;
+        Ok(rows.as_array().into_iter().flatten().map(|row| row["columns"].clone()).collect())
     }
 
     /// Returns once no input waits for any flowlet in the context.

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Write;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -14,6 +15,23 @@ use crate::{Result, peers};
 
 /// The memory that Flink gives RocksDB, for its cache and its memtables, unless a benchmark sets another.
 pub const MANAGED_MEMORY_BYTES: usize = 512 << 20;
+
+/// Compiles the jobs into a directory. Returns the command that runs one, which still needs its class and arguments.
+pub fn java(directory: &Path) -> Result<Command> {
+    let jars = peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*");
+    let sources = ["KeyedSum.java", "LargeState.java", "Nexmark.java", "Profiles.java", "WindowedCount.java"];
+    output(
+        Command::new("javac")
+            .args(["-proc:none", "-cp"])
+            .arg(&jars)
+            .arg("-d")
+            .arg(directory)
+            .args(sources.map(peers::source)),
+    )?;
+    let mut java = Command::new("java");
+    java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"]).arg(std::env::join_paths([&jars, directory])?);
+    Ok(java)
+}
 
 pub struct Input {
     pub files: TempDir,
@@ -44,6 +62,7 @@ impl Input {
     }
 
     /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
+    /// For a run that it has cut short it prints `stopped EVENTS SECONDS`, and has no totals.
     pub fn rates(&self, command: &mut Command) -> Result<Vec<f64>> {
         let (printed, mut totals, mut rates) = (output(command)?, BTreeMap::new(), Vec::new());
         for line in printed.lines() {
@@ -51,6 +70,15 @@ impl Input {
                 Some(("seconds", seconds)) => {
                     check("totals", &std::mem::take(&mut totals), &self.totals)?;
                     rates.push(self.events as f64 / seconds.parse::<f64>()?);
+                }
+                Some(("stopped", progress)) => {
+                    let (events, seconds) = progress.split_once(' ').ok_or("it printed no time")?;
+                    let (events, seconds): (f64, f64) = (events.parse()?, seconds.parse()?);
+                    let percent = 100.0 * events / self.events as f64;
+                    println!(
+                        "    ... stopped after {seconds:.0} s and {percent:.0}% of the events, so the next is the rate until then"
+                    );
+                    rates.push(events / seconds);
                 }
                 Some((user, total)) => drop(totals.insert(user.to_owned(), total.parse()?)),
                 None => {}
@@ -61,27 +89,25 @@ impl Input {
 
     /// Runs the job twice in one JVM. Returns the second rate, and adds the first to `cold`.
     pub fn flink(&self, job: &str, backend: &str, cold: &RefCell<Vec<f64>>) -> Result<f64> {
-        self.flink_with(job, backend, &[], cold)
+        self.flink_with(job, backend, &[], None, cold)
     }
 
-    /// [`Self::flink`] with further settings turned on.
-    pub fn flink_with(&self, job: &str, backend: &str, settings: &[&str], cold: &RefCell<Vec<f64>>) -> Result<f64> {
-        let (jars, directory) = (peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*"), scratch()?);
-        output(
-            Command::new("javac")
-                .args(["-proc:none", "-cp"])
-                .arg(&jars)
-                .arg("-d")
-                .arg(directory.path())
-                .args(["KeyedSum.java", "LargeState.java", "Profiles.java", "WindowedCount.java"].map(peers::source)),
-        )?;
-        let mut java = Command::new("java");
+    /// [`Self::flink`] with further settings turned on. The jobs of LargeState.java can be given a time limit.
+    pub fn flink_with(
+        &self,
+        job: &str,
+        backend: &str,
+        settings: &[&str],
+        seconds_max: Option<u32>,
+        cold: &RefCell<Vec<f64>>,
+    ) -> Result<f64> {
+        let directory = scratch()?;
+        let mut java = java(directory.path())?;
         java.args(self.warm_up.iter().map(|files| format!("-DwarmUpEvents={}", files.path().display())));
-        java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
-            .arg(std::env::join_paths([&jars, directory.path()])?);
+        java.args(seconds_max.map(|seconds| format!("-DsecondsMax={seconds}")));
         java.args([job, backend]).arg(self.files.path()).arg(directory.path());
         let rates = self.rates(java.arg(self.managed_memory_bytes.to_string()).args(settings))?;
-        check("number of whole runs", rates.len(), if self.warm_up.is_some() { 1 } else { 2 })?;
+        check("number of measured runs", rates.len(), if self.warm_up.is_some() { 1 } else { 2 })?;
         let (warm, first) = rates.split_last().ok_or("it printed no time")?;
         cold.borrow_mut().extend(first);
         Ok(*warm)

@@ -11,6 +11,7 @@ mod footprint;
 mod heartbeats;
 mod ingest;
 mod load;
+mod nexmark;
 mod orders;
 mod overload;
 mod peers;
@@ -23,6 +24,7 @@ mod soak;
 mod state;
 mod sums;
 mod time;
+mod views;
 
 use std::process::ExitCode;
 
@@ -32,7 +34,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 24] = [
+const BENCHMARKS: [(&str, Benchmark); 28] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("streams", ingest::sustained),
@@ -49,6 +51,10 @@ const BENCHMARKS: [(&str, Benchmark); 24] = [
     ("breadth", footprint::breadth),
     ("heartbeats", heartbeats::under_load),
     ("queries", queries::against_sqlite),
+    ("nexmark", nexmark::against_flink),
+    ("nexmark-growth", nexmark::ten_times_larger),
+    ("view-latency", views::latency),
+    ("view-update", views::one_changed_row),
     ("files", files::large_csv),
     ("search", catalog::search),
     ("lineage", catalog::lineage),
@@ -63,10 +69,12 @@ pub struct Options {
     rounds: usize,
     /// Whether to measure Redis, NATS, Flink and Bytewax too.
     with_peers: bool,
+    /// The queries of Nexmark to run, with commas between them, if not all.
+    queries: Option<String>,
 }
 
 fn run() -> Result {
-    let (mut options, mut chosen) = (Options { rounds: 3, with_peers: true }, Vec::new());
+    let (mut options, mut chosen) = (Options { rounds: 3, with_peers: true, queries: None }, Vec::new());
     let mut arguments = std::env::args().skip(1);
     while let Some(argument) = arguments.next() {
         match (argument.as_str(), BENCHMARKS.iter().find(|(name, _)| *name == argument)) {
@@ -75,11 +83,14 @@ fn run() -> Result {
                 options.rounds = arguments.next().unwrap_or_default().parse::<std::num::NonZero<_>>()?.get()
             }
             ("--no-peers", _) => options.with_peers = false,
+            ("--queries", _) => options.queries = Some(arguments.next().unwrap_or_default()),
             ("--bench", _) => {}
             _ => {
-                return Err(
-                    format!("give --rounds N, --no-peers, or any of {:?}", BENCHMARKS.map(|(name, _)| name)).into()
-                );
+                return Err(format!(
+                    "give --rounds N, --no-peers, --queries q1,q5, or any of {:?}",
+                    BENCHMARKS.map(|(name, _)| name)
+                )
+                .into());
             }
         }
     }

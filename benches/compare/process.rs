@@ -12,7 +12,8 @@ use tempfile::TempDir;
 
 use crate::Result;
 
-const PATIENCE: Duration = Duration::from_secs(600);
+pub const PATIENCE: Duration = Duration::from_secs(600);
+const REST_WAIT_MAX: Duration = Duration::from_secs(60);
 
 /// The benchmarks' directory. It is on the build's disk, since a temporary directory may be in memory.
 pub fn workspace() -> PathBuf {
@@ -111,6 +112,11 @@ impl Process {
         Ok(line.and_then(|line| line.split_whitespace().nth(1)).unwrap_or_default().parse::<f64>()? * 1024.0 / 1e6)
     }
 
+    /// Lets `VmHWM` begin again at the memory that is resident now.
+    pub fn forget_peak_memory(&self) -> Result {
+        Ok(std::fs::write(format!("/proc/{}/clear_refs", self.child.id()), "5")?)
+    }
+
     /// The bytes that the process has written, to files and sockets.
     pub fn written_bytes(&self) -> Result<u64> {
         Ok(self.read("io")?.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap_or_default().parse()?)
@@ -135,6 +141,20 @@ impl Process {
         let before = self.cpu_time()?;
         std::thread::sleep(time);
         Ok(self.cpu_time()?.saturating_sub(before).as_secs_f64() / time.as_secs_f64())
+    }
+
+    /// Waits until the process is idle and its writes are on the disk, so that earlier work stays out of a measurement.
+    pub fn rest(&self) -> Result {
+        let began = Instant::now();
+        while self.cores_used(Duration::from_millis(500))? > 0.05 {
+            if began.elapsed() > REST_WAIT_MAX {
+                println!("    ... the server is still busy after {REST_WAIT_MAX:?}, which may slow what follows");
+                break;
+            }
+        }
+        // SAFETY: sync takes no arguments.
+        unsafe { libc::sync() };
+        Ok(())
     }
 
     pub fn disk_megabytes(&self) -> f64 {

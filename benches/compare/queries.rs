@@ -20,23 +20,6 @@ const COLUMNS: &str =
 const GROUP_BY: &str = "SELECT buyer, count(*), sum(amount) FROM orders GROUP BY buyer ORDER BY buyer";
 const REST: Duration = Duration::from_secs(2);
 
-fn submit(server: &Flowstead, sql: &str) -> Result<String> {
-    let reply = server.post("/data/queries", json!({ "query": sql }).to_string())?;
-    Ok(format!("/data/queries/{}", reply["handle"].as_str().unwrap_or_default()))
-}
-
-/// Submits a query, fetches its rows and closes its handle.
-fn query(server: &Flowstead, sql: &str) -> Result<Vec<Value>> {
-    let query = submit(server, sql)?;
-    wait_for("a query", Duration::from_millis(1), || match server.get(&query)? {
-        status if status["status"] == "ERROR" => Err(status.to_string().into()),
-        status => Ok(status["status"] == "FINISHED"),
-    })?;
-    let rows = server.post(&format!("{query}/next"), r#"{"size": 10000}"#)?;
-    server.request("DELETE", &query, &[])?;
-    Ok(rows.as_array().into_iter().flatten().map(|row| row["columns"].clone()).collect())
-}
-
 fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     let began = Instant::now();
     Ok((work()?, began.elapsed().as_secs_f64() * 1e3))
@@ -51,8 +34,7 @@ pub fn against_sqlite(options: &Options) -> Result {
         let columns: Vec<_> =
             COLUMNS.split(", ").zip(0..).map(|(column, place)| format!("{column} AS c{place}")).collect();
         let ms =
-            timed(|| query(&server, &format!("INSERT INTO {name} SELECT {} FROM range({rows})", columns.join(", "))))?
-                .1;
+            timed(|| server.sql(&format!("INSERT INTO {name} SELECT {} FROM range({rows})", columns.join(", "))))?.1;
         report::figure(&format!("INSERT of {rows} rows"), ms, "ms", Goal::None);
     }
     let sqlite = rusqlite::Connection::open(directory.path().join("orders.db"))?;
@@ -74,7 +56,7 @@ pub fn against_sqlite(options: &Options) -> Result {
     let checked = |(rows, ms): (Vec<Value>, f64)| check("groups", &rows, &expected).map(|()| ms);
     let name = format!("group-by, SQLite {}", rusqlite::version());
     let sides: [Side; 2] = [
-        ("group-by, Flowstead", &|| checked(timed(|| query(&server, GROUP_BY))?)),
+        ("group-by, Flowstead", &|| checked(timed(|| server.sql(GROUP_BY))?)),
         (&name, &|| checked(timed(in_sqlite)?)),
     ];
     let times = report::medians(options, "ms", &sides)?;
@@ -82,8 +64,7 @@ pub fn against_sqlite(options: &Options) -> Result {
 
     let look_up = |table: &str, rows: u64| {
         let one = |number: u64| {
-            let (found, ms) =
-                timed(|| query(&server, &format!("SELECT amount FROM {table} WHERE key = 'order{number}'")))?;
+            let (found, ms) = timed(|| server.sql(&format!("SELECT amount FROM {table} WHERE key = 'order{number}'")))?;
             check("amount", found, vec![json!([number * 17 % 900])]).map(|()| ms * 1e3)
         };
         Ok(percentile(&mut (0..rows).step_by((rows / LOOK_UPS) as usize).map(one).collect::<Result<Vec<_>>>()?, 50))
@@ -98,7 +79,7 @@ pub fn against_sqlite(options: &Options) -> Result {
     server.request("PUT", "/streams/s", &[])?;
     let ingest = |queries: usize| {
         let heavy = "SELECT count(*) FROM orders a JOIN orders b ON a.amount + b.amount < 0";
-        let running = (0..queries).map(|_| submit(&server, heavy)).collect::<Result<Vec<_>>>()?;
+        let running = (0..queries).map(|_| server.submit(heavy)).collect::<Result<Vec<_>>>()?;
         let script = |_| Script {
             greeting: Vec::new(),
             requests: vec![http_post("/streams/s", &[b'x'; 100])],

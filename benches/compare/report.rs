@@ -21,6 +21,11 @@ pub fn percentile(values: &mut [f64], percent: usize) -> f64 {
     values[values.len() * percent / 100]
 }
 
+/// Prints one measurement as it ends, so that a run which is cut off has still shown it.
+pub fn progress(name: &str, value: f64, unit: &str) {
+    println!("    ... {name:<44} {value:>10.0} {unit}");
+}
+
 /// Prints the median of a figure's rounds with their range, and returns it.
 pub fn rounds(name: &str, unit: &str, mut values: Vec<f64>) -> f64 {
     let median = percentile(&mut values, 50);
@@ -35,7 +40,9 @@ pub fn medians(options: &Options, unit: &str, sides: &[Side<'_>]) -> Result<Vec<
         for ((name, measure), results) in sides.iter().zip(&mut results) {
             // SAFETY: sync takes no arguments. It keeps one side's writes out of the next one's time.
             unsafe { libc::sync() };
-            results.push(measure().map_err(|error| format!("{name}: {error}"))?);
+            let result = measure().map_err(|error| format!("{name}: {error}"))?;
+            progress(name, result, unit);
+            results.push(result);
         }
     }
     Ok(sides.iter().zip(results).map(|((name, _), results)| rounds(name, unit, results)).collect())

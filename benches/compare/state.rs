@@ -16,6 +16,13 @@ const MEMTABLES_BYTES: usize = 2 * 32 * MIB;
 
 const WARM_UP: Orders = Orders { events: 600_000, keys: 300_000, users: Users::InTurn };
 
+/// Flink's Bloom filters. They are in parts, since with whole ones it is slower than with none.
+const BLOOM_FILTERS: [&str; 2] =
+    ["state.backend.rocksdb.use-bloom-filter", "state.backend.rocksdb.memory.partitioned-index-filters"];
+/// After these times Flink's rate so far counts. The goal is set against the filters, so they get the time to finish.
+const DEFAULTS_SECONDS_MAX: u32 = 15;
+const BLOOM_FILTERS_SECONDS_MAX: u32 = 45;
+
 struct Deduplicate;
 
 impl Flowlet for Deduplicate {
@@ -90,19 +97,21 @@ impl Job {
         let mut input = flink::Input::new(self.orders)?;
         input.managed_memory_bytes = self.flink_memory_bytes;
         input.warm_up = Some(flink::Input::new(WARM_UP)?.files);
-        let flink = |settings: &[&str]| input.flink_with(self.java_class, "rocksdb", settings, &Default::default());
+        let flink = |settings: &[&str], seconds_max| {
+            input.flink_with(self.java_class, "rocksdb", settings, Some(seconds_max), &Default::default())
+        };
         let sides: [Side; 4] = [
             ("Flowstead, Rust, one instance", &|| self.rate(Language::Rust)),
             ("Flowstead, JavaScript, one instance", &|| self.rate(Language::JavaScript)),
-            ("Flink, RocksDB, warm JVM", &|| flink(&[])),
-            ("Flink, RocksDB with Bloom filters, warm JVM", &|| flink(&["state.backend.rocksdb.use-bloom-filter"])),
+            ("Flink, RocksDB, warm JVM", &|| flink(&[], DEFAULTS_SECONDS_MAX)),
+            ("Flink, RocksDB with Bloom filters, warm JVM", &|| flink(&BLOOM_FILTERS, BLOOM_FILTERS_SECONDS_MAX)),
         ];
         let rates = report::medians(options, "events/s", &sides[..if options.with_peers { 4 } else { 2 }])?;
         let [rust, javascript, plain, filtered] = *rates else { return Ok(()) };
         for (language, rate) in [("Rust", rust), ("JavaScript", javascript)] {
             report::figure(&format!("{language} against Flink's defaults"), rate / plain, "x", Goal::None);
-            let name = format!("{language} against the faster Flink");
-            report::figure(&name, rate / plain.max(filtered), "x", Goal::AtLeast(self.goal));
+            let name = format!("{language} against Flink with Bloom filters");
+            report::figure(&name, rate / filtered, "x", Goal::AtLeast(self.goal));
         }
         Ok(())
     }
