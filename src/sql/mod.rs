@@ -18,4 +18,6 @@ mod ranges;
 pub mod scan;
 pub mod table;
 pub mod worker;
+pub mod worker_evaluator;
+mod worker_process;
 pub mod worker_protocol;

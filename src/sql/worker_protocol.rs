@@ -2,6 +2,8 @@
 //!
 //! The server sends a query. The worker asks questions about tables and their pages, sends its plan and then its rows,
 //! and ends the query. Each frame is two lengths, a message as JSON, and raw bytes.
+//!
+//! A worker for the expressions of views instead gets frames of expressions and rows, and answers each with one frame.
 
 use std::collections::BTreeSet;
 
@@ -13,8 +15,20 @@ use crate::model::text::to_json;
 
 /// The environment variable that makes a process of this binary a worker.
 pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
+pub const QUERY_ROLE: &str = "1";
+pub const EVALUATOR_ROLE: &str = "expressions";
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+/// What a worker for the expressions of views answers to a batch.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Evaluation {
+    /// The index and the cause of each row that has failed. The frame's raw bytes are the results of the others.
+    Done(Vec<(u32, String)>),
+    OutOfMemory,
+    /// Why the expressions can't be computed for any row.
+    Unrunnable(String),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct QuerySpec {
     pub sql: String,
     pub namespace: String,

@@ -57,7 +57,8 @@ impl AnalyzerRule for CheckOverflow {
     }
 }
 
-fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+/// Replaces an operator at the root of an expression with a call that checks its result, if it needs that.
+pub fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     use Operator::{Divide, Minus, Multiply, Plus};
     let is_exact = |operand: &Expr| operand.get_type(schema).is_ok_and(|kind| kind.is_integer() || kind.is_decimal());
     let needs_check = match &expr {

@@ -87,7 +87,8 @@ pub fn to_arrays<'a>(types: &[SqlType], rows: impl IntoIterator<Item = &'a [u8]>
     columns.iter().zip(types).map(|(values, sql_type)| to_array(values, &data_type(sql_type))).collect()
 }
 
-fn transposed<'a>(width: usize, rows: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<Datum<'a>>> {
+/// The values of each of the first columns of some rows.
+pub fn transposed<'a>(width: usize, rows: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<Datum<'a>>> {
     let mut columns = vec![Vec::new(); width];
     for row in rows {
         let mut values = datums(row);

@@ -16,6 +16,17 @@ use crate::sql::worker_protocol::{self, Answer, HEAD_BYTES, QueryFailure, QueryS
 
 type Reply = (Result<Answer, String>, Vec<u8>);
 
+/// The message and the raw bytes of the next frame.
+pub fn read_frame(socket: &mut impl Read) -> io::Result<(Vec<u8>, Vec<u8>)> {
+    let mut head = [0; HEAD_BYTES];
+    socket.read_exact(&mut head)?;
+    let (json_bytes, raw_bytes) = worker_protocol::lengths(head);
+    let (mut json, mut raw) = (vec![0; json_bytes], vec![0; raw_bytes]);
+    socket.read_exact(&mut json)?;
+    socket.read_exact(&mut raw)?;
+    Ok((json, raw))
+}
+
 #[derive(Debug)]
 pub struct ServerConnection {
     socket: UnixStream,
@@ -48,12 +59,7 @@ impl ServerConnection {
     fn listen(&self, queries: &mpsc::UnboundedSender<QuerySpec>) -> io::Result<()> {
         let mut socket = BufReader::new(&self.socket);
         loop {
-            let mut head = [0; HEAD_BYTES];
-            socket.read_exact(&mut head)?;
-            let (json_bytes, raw_bytes) = worker_protocol::lengths(head);
-            let (mut json, mut raw) = (vec![0; json_bytes], vec![0; raw_bytes]);
-            socket.read_exact(&mut json)?;
-            socket.read_exact(&mut raw)?;
+            let (json, raw) = read_frame(&mut socket)?;
             match serde_json::from_slice(&json)? {
                 ToWorker::Query(query) => drop(queries.send(query)),
                 ToWorker::Answer(number, answer) => {

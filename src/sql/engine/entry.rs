@@ -9,18 +9,18 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::connection::ServerConnection;
-use super::errors;
 use super::execute::run;
 use super::process::{confine, exit};
 use super::spill::SpillDisk;
-use crate::sql::worker_protocol::{QueryFailure, ROLE_VARIABLE};
+use super::{errors, evaluation};
+use crate::sql::worker_protocol::{EVALUATOR_ROLE, QueryFailure, ROLE_VARIABLE};
 
 /// The stack of each thread, of which only the used part takes memory. A query that needs more ends its worker.
 const STACK_BYTES: usize = 64 << 20;
 const THREADS_MAX: usize = 8;
 
 /// Turns the process into a worker if [`ROLE_VARIABLE`] is set. It runs before `main`, so that a worker of a Rust
-/// application's binary runs nothing of that application. `Worker::spawn` refers to it, which keeps it linked in.
+/// application's binary runs nothing of that application. `Process::spawn` refers to it, which keeps it linked in.
 #[used]
 #[unsafe(link_section = ".init_array")]
 pub static ENTRY: extern "C" fn() = {
@@ -48,6 +48,9 @@ fn take_spill_disk() -> io::Result<Option<Arc<SpillDisk>>> {
 fn serve() -> io::Result<()> {
     // SAFETY: the server made standard input a socket, and nothing else in this process uses it.
     let socket = unsafe { UnixStream::from_raw_fd(libc::STDIN_FILENO) };
+    if std::env::var_os(ROLE_VARIABLE).is_some_and(|role| role == EVALUATOR_ROLE) {
+        return evaluation::serve(socket);
+    }
     let (server, mut queries) = ServerConnection::open(socket)?;
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(THREADS_MAX);
     let disk = take_spill_disk()?;
@@ -61,17 +64,7 @@ fn serve() -> io::Result<()> {
                 Ok(outcome) => outcome.map_err(|error| {
                     disk.and_then(|disk| disk.failure()).unwrap_or_else(|| errors::failure(&error, &query))
                 }),
-                Err(panic) => Err(QueryFailure {
-                    message: format!(
-                        "the SQL engine failed: {}",
-                        panic
-                            .downcast_ref::<String>()
-                            .map(String::as_str)
-                            .or(panic.downcast_ref().copied())
-                            .unwrap_or("a panic")
-                    ),
-                    is_limit: false,
-                }),
+                Err(panic) => Err(QueryFailure { message: errors::panic_message(&*panic), is_limit: false }),
             };
             server.end_query(outcome);
         }

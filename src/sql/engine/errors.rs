@@ -15,6 +15,11 @@ pub fn user_error(message: impl Into<String>) -> DataFusionError {
     DataFusionError::External(message.into().into())
 }
 
+pub fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
+    let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+    format!("the SQL engine failed: {}", message.unwrap_or("a panic"))
+}
+
 pub fn failure(error: &DataFusionError, query: &QuerySpec) -> QueryFailure {
     let error = error.iter().next().unwrap_or(error);
     let (mut message, is_limit) = match error.find_root() {

@@ -10,8 +10,9 @@ use datafusion::logical_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, L
 use super::arrow_rows::{encode_scalar, sql_type_of, to_array};
 use super::columns::data_type;
 use super::errors::user_error;
+use super::restoring::{ARITHMETIC, COMPARISONS, OTHER_OPERATORS, arrow_type, restore};
 use super::{arithmetic, naming};
-use crate::model::expression::{Arithmetic, Comparison, Expression, ExpressionKind};
+use crate::model::expression::{Comparison, Expression, ExpressionKind};
 use crate::model::row::Datum;
 use crate::model::sql_type::SqlType;
 
@@ -20,45 +21,29 @@ const DEPTH_MAX: usize = 200;
 const PARTS_MAX: usize = 20_000;
 const LITERAL_BYTES_MAX: usize = 1 << 20;
 
-pub const COMPARISONS: [(Operator, Comparison); 8] = [
-    (Operator::Eq, Comparison::Equal),
-    (Operator::NotEq, Comparison::NotEqual),
-    (Operator::Lt, Comparison::Less),
-    (Operator::LtEq, Comparison::LessOrEqual),
-    (Operator::Gt, Comparison::Greater),
-    (Operator::GtEq, Comparison::GreaterOrEqual),
-    (Operator::IsDistinctFrom, Comparison::Distinct),
-    (Operator::IsNotDistinctFrom, Comparison::NotDistinct),
-];
-
-pub const ARITHMETIC: [(Operator, Arithmetic); 5] = [
-    (Operator::Plus, Arithmetic::Add),
-    (Operator::Minus, Arithmetic::Subtract),
-    (Operator::Multiply, Arithmetic::Multiply),
-    (Operator::Divide, Arithmetic::Divide),
-    (Operator::Modulo, Arithmetic::Remainder),
-];
-
 /// The stored form of an expression whose types have been coerced. Its columns are indices into `schema`.
 pub fn lower(expr: &Expr, schema: &DFSchema) -> Result<Expression> {
     let expression = Lowering { schema, depth: 0, parts: 0, literal_bytes: 0 }.lower(expr)?;
-    sql_type_of(&expr.get_type(schema)?)?;
+    let sql_type = sql_type_of(&expr.get_type(schema)?)?;
     if depth(&expression) > DEPTH_MAX {
         return Err(too_deep());
+    }
+    // What the worker could not compute is refused now, and not when the first row comes.
+    if !expression.arguments.is_empty() {
+        let restored = restore(std::slice::from_ref(&expression))?;
+        if sql_type_of(&restored.expressions[0].data_type(&restored.schema)?)? != sql_type {
+            return Err(cannot_compute(expr));
+        }
     }
     Ok(expression)
 }
 
-/// The type that DataFusion gives an expression.
-pub fn arrow_type(expression: &Expression) -> Result<DataType> {
-    Ok(match &expression.arrow_type {
-        Some(name) => name.parse()?,
-        None => data_type(&expression.sql_type),
-    })
-}
-
 fn depth(expression: &Expression) -> usize {
     1 + expression.arguments.iter().map(depth).max().unwrap_or(0)
+}
+
+fn cannot_compute(expr: &Expr) -> DataFusionError {
+    user_error(format!("a materialized view can't compute {:.200}", expr.to_string()))
 }
 
 fn too_deep() -> DataFusionError {
@@ -80,10 +65,11 @@ fn negated_if(is_negated: bool, expression: Expression) -> Expression {
     if is_negated { predicate(ExpressionKind::Not, vec![expression]) } else { expression }
 }
 
-fn operator_kind(operator: Operator) -> ExpressionKind {
+fn operator_kind(operator: Operator) -> Result<ExpressionKind> {
     let comparison = COMPARISONS.iter().find(|it| it.0 == operator).map(|it| ExpressionKind::Compare(it.1));
     let arithmetic = ARITHMETIC.iter().find(|it| it.0 == operator).map(|it| ExpressionKind::Arithmetic(it.1));
-    comparison.or(arithmetic).unwrap_or_else(|| ExpressionKind::Operator(operator.to_string()))
+    let other = OTHER_OPERATORS.iter().find(|it| it.0 == operator).map(|it| ExpressionKind::Operator(it.1.to_owned()));
+    comparison.or(arithmetic).or(other).ok_or_else(|| user_error(format!("the operator {operator} is not supported")))
 }
 
 /// A view deletes a row by computing it again, so a function must always give the same result.
@@ -142,7 +128,7 @@ impl Lowering<'_> {
             Expr::Literal(value, _) => self.literal(value),
             Expr::BinaryExpr(BinaryExpr { op: Operator::And, .. }) => self.chain(expr, Operator::And, Kind::And),
             Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) => self.chain(expr, Operator::Or, Kind::Or),
-            Expr::BinaryExpr(BinaryExpr { left, op, right }) => self.node(expr, operator_kind(*op), [&**left, right]),
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => self.node(expr, operator_kind(*op)?, [&**left, right]),
             Expr::Not(operand) => self.node(expr, Kind::Not, [&**operand]),
             Expr::Negative(operand) => self.node(expr, Kind::Negate, [&**operand]),
             Expr::IsNull(operand) | Expr::IsUnknown(operand) => self.node(expr, Kind::IsNull, [&**operand]),
@@ -175,7 +161,7 @@ impl Lowering<'_> {
             Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::ScalarSubquery(_) => {
                 Err(user_error("a materialized view can't keep a subquery in this place; write it as a join"))
             }
-            _ => Err(user_error(format!("a materialized view can't compute {:.200}", expr.to_string()))),
+            _ => Err(cannot_compute(expr)),
         }
     }
 
@@ -262,7 +248,7 @@ impl Lowering<'_> {
         for (operator, operand) in rest {
             let right = self.lower(operand)?;
             let kind = BinaryTypeCoercer::new(&arrow_type(&left)?, operator, &arrow_type(&right)?).get_result_type()?;
-            left = typed(operator_kind(*operator), vec![left, right], &kind);
+            left = typed(operator_kind(*operator)?, vec![left, right], &kind);
         }
         Ok(left)
     }

@@ -8,7 +8,12 @@ mod connection;
 mod decode;
 mod entry;
 mod errors;
+mod evaluation;
 mod execute;
+#[cfg(test)]
+mod expression_samples;
+#[cfg(test)]
+mod expression_tests;
 mod expressions;
 mod json_path;
 mod memory;
@@ -18,6 +23,7 @@ mod process;
 mod provider;
 mod pushdown;
 mod render;
+mod restoring;
 mod session;
 mod spill;
 mod statistics;
