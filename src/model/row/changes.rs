@@ -29,6 +29,12 @@ impl Changes {
     }
 
     #[inline]
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.entries.clear();
+    }
+
+    #[inline]
     pub fn push(&mut self, row: &[u8], weight: i64) {
         self.push_with(weight, |bytes| bytes.extend_from_slice(row));
     }

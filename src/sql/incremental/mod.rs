@@ -4,4 +4,5 @@
 pub mod evaluator;
 mod expression;
 pub mod map;
+pub mod operators;
 pub mod step;
