@@ -139,7 +139,11 @@ fn random_expressions_give_what_a_query_gives() {
             continue;
         };
         let Some(expected) = ad_hoc(&expr, &batch.unwrap()) else { continue };
-        let expression = lower(&expr, &schema()).unwrap_or_else(|error| panic!("seed {seed}: {sql}: {error}"));
+        let expression = match lower(&expr, &schema()) {
+            // A constant has no stored form if neither microseconds nor text can hold a timestamp in it.
+            Err(error) if error.to_string().contains("keep this constant") => continue,
+            lowered => lowered.unwrap_or_else(|error| panic!("seed {seed}: {sql}: {error}")),
+        };
         let tree = through_the_tree(&expression, &input);
         let map = CompiledMap::new(&Map { filters: Vec::new(), outputs: vec![expression] }, &types()).unwrap();
         let mapped = map.is_native().then(|| apply(&map, &input));

@@ -83,6 +83,15 @@ fn check_is_immutable(call: &ScalarFunction) -> Result<()> {
     Err(user_error(format!("a materialized view can't use {}() here, since its result changes; {advice}", call.name())))
 }
 
+/// A row has only one NaN, whereas DataFusion orders one with a sign below all numbers.
+fn is_negative_nan(value: &ScalarValue) -> bool {
+    match value {
+        ScalarValue::Float32(Some(value)) => value.is_nan() && value.is_sign_negative(),
+        ScalarValue::Float64(Some(value)) => value.is_nan() && value.is_sign_negative(),
+        _ => false,
+    }
+}
+
 struct Lowering<'a> {
     schema: &'a DFSchema,
     depth: usize,
@@ -195,6 +204,9 @@ impl Lowering<'_> {
     /// A constant that its canonical form would change, such as a time in nanoseconds, is kept as a cast of its text.
     fn literal(&mut self, value: &ScalarValue) -> Result<Expression> {
         let kind = value.data_type();
+        if is_negative_nan(value) {
+            return Ok(typed(ExpressionKind::Negate, vec![self.literal(&value.arithmetic_negate()?)?], &kind));
+        }
         let is_canonical = sql_type_of(&kind).is_ok_and(|sql_type| data_type(&sql_type) == kind);
         let is_exact = |encoded: &Vec<u8>| {
             let back = to_array(&[Datum::at(encoded, 0)], &kind).and_then(|it| ScalarValue::try_from_array(&it, 0));
