@@ -15,6 +15,7 @@
 //! ├─ Connectors ─ ConnectorTask                             one for each task of a connector that runs
 //! ├─ Brokers ─── BrokerTask                                 two for each topic on an external broker
 //! ├─ Queries ─── Query                                      one for each open query
+//! ├─ Views ───── View                                       one for each running version of a materialized view
 //! └─ Scheduler, DatasetCleaner, ChangelogTrimmer, Logs, Metrics, LineageExporter, LineageSweeper
 //! ```
 //!
@@ -37,6 +38,7 @@ pub mod root;
 mod serving;
 pub mod streams;
 pub mod supervision;
+pub mod views;
 
 use crate::model::error::{Error, Result};
 

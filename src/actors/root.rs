@@ -24,6 +24,7 @@ use super::queries::{Queries, QueriesArgs};
 use super::registry::{Registry, RegistryArgs};
 use super::streams::{Streams, StreamsArgs};
 use super::supervision::{ActorHandle, Placement, Supervision, stop_all};
+use super::views::{Views, ViewsArgs};
 use crate::apps::context::program_log::LogBuffer;
 use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
@@ -62,6 +63,7 @@ pub struct Root {
     pub metrics: Metrics,
     pub registry: Registry,
     pub queries: Queries,
+    pub views: ActorHandle,
     pub connectors: Connectors,
     pub brokers: Brokers,
     changelog_trimmer: ActorHandle,
@@ -223,6 +225,15 @@ impl Root {
         };
         let queries = Queries::start(args).await?;
 
+        let args = ViewsArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+        };
+        let views = supervision.start::<Views>(Placement::SystemPool, args).await?.handle;
+
         let args = RegistryArgs {
             database: database.clone(),
             clock: clock.clone(),
@@ -253,6 +264,7 @@ impl Root {
             metrics,
             registry,
             queries,
+            views,
             connectors,
             brokers,
             changelog_trimmer,
@@ -270,7 +282,14 @@ impl Root {
         let Self {
             connectors, queries, registry, scheduler, programs, streams, dataset_cleaner, logs, metrics, ..
         } = self;
-        let working = [connectors.handle(), queries.handle(), registry.handle(), scheduler.handle(), programs.handle()];
+        let working = [
+            connectors.handle(),
+            queries.handle(),
+            registry.handle(),
+            scheduler.handle(),
+            programs.handle(),
+            &self.views,
+        ];
         let storing = [self.brokers.handle(), streams.handle(), dataset_cleaner, logs.handle(), metrics.handle()];
         for service in working.into_iter().chain(&self.node_agent).chain(storing).chain(&self.membership) {
             stop_all([service]).await;

@@ -12,7 +12,7 @@ use crate::model::meters::MetricPath;
 use crate::model::names::{DatasetName, Namespace, ProgramId};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
-use crate::storage::catalog::{apps, changelogs, datasets};
+use crate::storage::catalog::{apps, changelogs, datasets, materialized_views};
 use crate::storage::dataset::cells::Scan;
 use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, RowCollector};
 use crate::storage::engine::store::LogState;
@@ -91,8 +91,18 @@ impl Datasets {
             || self.meters.has_dataset(&MetricPath::of_program(program), &name.name)
     }
 
+    pub async fn delete(&self, name: DatasetName) -> Result<()> {
+        self.delete_together(&[name], None).await
+    }
+
+    /// Deletes every dataset of the namespace, and so its materialized views too.
+    pub async fn delete_all(&self, namespace: &Namespace) -> Result<()> {
+        let names: Vec<_> = self.list(namespace)?.into_iter().map(|dataset| dataset.name).collect();
+        self.delete_together(&names, Some(namespace)).await
+    }
+
     /// Deletes all of the datasets or none.
-    pub async fn delete(&self, names: &[DatasetName]) -> Result<()> {
+    async fn delete_together(&self, names: &[DatasetName], views_of: Option<&Namespace>) -> Result<()> {
         let delete = |txn: &mut Txn, name: &DatasetName| {
             datasets::delete(txn, name)?;
             let mut users = Vec::new();
@@ -112,7 +122,11 @@ impl Datasets {
                 Err(Error::conflict(format!("{name} is in use; first stop {}", listed(users))))
             }
         };
-        self.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
+        let delete_all = |txn: &mut Txn| {
+            views_of.map_or(Ok(()), |namespace| materialized_views::remove_all(txn, namespace, self.clock.now_ms()))?;
+            names.iter().try_for_each(|name| delete(txn, name))
+        };
+        self.database.transact(delete_all).await?;
         for DatasetName { namespace, name } in names {
             let path = MetricPath::new(namespace, []);
             self.meters.forget(|key| key.dataset.as_ref() == Some(name) && path.encloses(&key.path));

@@ -4,7 +4,7 @@
 use std::fmt::Display;
 
 use super::handle::Control;
-use super::{broker_topics, monitor};
+use super::{broker_topics, materialized_views, monitor};
 use crate::actors::connectors;
 use crate::actors::programs::Status;
 use crate::actors::root::Root;
@@ -14,6 +14,7 @@ use crate::model::health::Severity::{Failure, Warning};
 use crate::model::health::{HealthReport, Problem, ProgramPlace, ServiceHealth, Severity};
 use crate::model::incidents::{self, Incident, IncidentKind};
 use crate::model::names::{ComponentId, Namespace, ProgramId, ProgramKind};
+use crate::sql::views::status::{ViewState, ViewStatus};
 use crate::storage::catalog::backlog;
 use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::records::keys;
@@ -24,7 +25,7 @@ const MESSAGE_CHARACTERS_MAX: usize = 1000;
 fn problem(severity: Severity, code: &str, subject: impl Display, message: impl Display) -> Problem {
     let message = format!("{:.MESSAGE_CHARACTERS_MAX$}", message.to_string().trim_end());
     let (code, subject) = (code.to_owned(), subject.to_string());
-    Problem { severity, code, subject, message, program: None, connector: None, topic: None }
+    Problem { severity, code, subject, message, program: None, connector: None, topic: None, view: None }
 }
 
 fn place_of(id: &ProgramId) -> ProgramPlace {
@@ -59,6 +60,7 @@ pub fn check(control: &Control, namespace: &Namespace, sees_services: bool) -> R
         .iter()
         .for_each(|connector| add_connector_problems(connector, &mut problems));
     add_topic_problems(&mut txn, namespace, &mut problems)?;
+    materialized_views::list(root, Some(namespace))?.iter().for_each(|view| add_view_problems(view, &mut problems));
     Ok(HealthReport::new(problems, services))
 }
 
@@ -156,6 +158,32 @@ fn add_connector_problems(status: &connectors::Status, problems: &mut Vec<Proble
     }
     if status.rejected_files > 0 {
         add(Warning, "rejectedFiles", format!("it has rejected {}", counted(status.rejected_files, "file")));
+    }
+}
+
+fn add_view_problems(view: &ViewStatus, problems: &mut Vec<Problem>) {
+    let name = &view.record.name.name;
+    let mut add = |severity, code, message: String| {
+        let problem = problem(severity, code, format_args!("materialized view {name}"), message);
+        problems.push(Problem { view: Some(name.to_string()), ..problem });
+    };
+    for (subject, status) in
+        [("it", &view.current)].into_iter().chain(view.replacement.iter().map(|it| ("its replacement", it)))
+    {
+        match (&status.error, status.state) {
+            (Some(cause), ViewState::Failed) => add(Failure, "viewFailed", format!("{subject} has failed: {cause}")),
+            (Some(cause), _) => add(Failure, "viewRetrying", format!("{subject} keeps trying: {cause}")),
+            (None, _) => {}
+        }
+    }
+    if let Some(above) = &view.current.halted_by {
+        add(Warning, "viewWaiting", format!("it is not kept current, since {above} is not running"));
+    }
+    if let missed @ 1.. = view.current.progress.inputs.iter().map(|input| input.missed).sum() {
+        add(Warning, "eventsMissed", format!("{} expired before it could read them", counted(missed, "event")));
+    }
+    if view.current.dead_letters > 0 {
+        add(Warning, "deadLetters", dead_letters(view.current.dead_letters));
     }
 }
 

@@ -16,6 +16,7 @@ pub mod flowlet_state;
 mod handle;
 pub mod health;
 pub mod kiji;
+pub mod materialized_views;
 pub mod metadata;
 pub mod monitor;
 pub mod namespaces;

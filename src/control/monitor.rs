@@ -75,7 +75,7 @@ fn own_services(control: &Control) -> [SystemService<'_>; 8] {
         service(
             "explore.service",
             "Answers SQL queries",
-            health_of(&[root.queries.handle()]).filter(|_| cfg!(feature = "sql")),
+            health_of(&[root.queries.handle(), &root.views]).filter(|_| cfg!(feature = "sql")),
             Some(root.queries.workers()),
         ),
         service("log.saver", "Stores the logs of programs", health_of(&[logs.handle()]), None),

@@ -265,6 +265,14 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = GIB, value_parser = within::<u64>(KIB, 1024 * GIB))]
     pub query_results_bytes_max: u64,
 
+    /// Memory for one step of a materialized view, and for the process that evaluates its functions
+    #[arg(long, value_name = "N", default_value_t = 256 << 20, value_parser = within::<usize>(MIB, 16 * GIB))]
+    pub view_memory_bytes_max: usize,
+
+    /// Rows that a materialized view's joins may give beyond 1,000 for each row read, before it has caught up
+    #[arg(long, value_name = "N", default_value_t = 20_000_000, value_parser = within::<u64>(0, 1024 * GIB))]
+    pub view_join_rows_max: u64,
+
     /// Services in the registry of one namespace
     #[arg(long, value_name = "N", default_value_t = 200, value_parser = within::<i64>(0, 1_000_000))]
     pub registry_services_max: i64,

@@ -17,6 +17,7 @@ pub mod lineage;
 mod ranges;
 pub mod scan;
 pub mod table;
+pub mod views;
 pub mod worker;
 pub mod worker_evaluator;
 mod worker_process;

@@ -121,6 +121,12 @@ mod topics;
 mod tutorial;
 mod upgrades;
 mod users;
+#[cfg(feature = "sql")]
+mod view_lifecycle;
+#[cfg(feature = "sql")]
+mod view_transactions;
+#[cfg(feature = "sql")]
+mod views;
 mod window_cache;
 mod window_model;
 mod windows;

@@ -185,7 +185,7 @@ fn losses(rng: &mut Rng, runs: &[(u64, usize)], syncs: bool) -> Vec<String> {
     losses
 }
 
-fn count_of_points() -> usize {
+pub fn count_of_points() -> usize {
     std::env::var("TEST_POWER_POINTS").map_or(6, |count| count.parse().unwrap())
 }
 

@@ -23,7 +23,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
 /// Enough threads for each actor that is placed in the system pool to have its own.
-const SYSTEM_THREADS_MAX: usize = 9;
+const SYSTEM_THREADS_MAX: usize = 10;
 /// An actor's progress counters are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.

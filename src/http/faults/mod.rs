@@ -1,9 +1,13 @@
 //! Runs a whole server on a store with seeded faults, and checks from outside what its users have seen. The seed fixes
 //! the faults and the requests, but not how the threads interleave.
 
+#[cfg(feature = "sql")]
+mod audits;
 mod history;
 mod partitions;
 mod store;
+#[cfg(feature = "sql")]
+mod views;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

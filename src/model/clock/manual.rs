@@ -34,6 +34,11 @@ impl ManualClock {
         self.0.send_modify(|state| state.now_ms = now_ms);
     }
 
+    pub fn reached(&self, time_ms: TimeMs) -> impl Future<Output = ()> + use<> {
+        let mut changes = self.0.subscribe();
+        async move { drop(changes.wait_for(|state| state.now_ms >= time_ms).await) }
+    }
+
     /// Wakes every follower and waits until none has work left. Returns the first time at which a follower has work
     /// again.
     pub async fn round(&self) -> Option<TimeMs> {

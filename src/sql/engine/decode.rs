@@ -1,12 +1,13 @@
 //! Turns a page of a table into a batch of the columns that its scan needs.
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::error::Result;
 
-use super::columns::{ColumnBuilder, RowBuilder, lossy};
-
+use super::arrow_rows::push_rows;
+use super::columns::{ColumnBuilder, RowBuilder, fields, lossy};
 use crate::model::csv;
+use crate::model::row::Changes;
 use crate::model::text::as_str;
 use crate::model::view::{ViewFormat, split_clf};
 use crate::sql::table::PageLayout;
@@ -96,6 +97,13 @@ pub fn batch(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<Recor
         scan.columns.iter().filter_map(|index| if *index < fixed_count { fixed[*index].take() } else { rest.next() });
     let arrays = builders.map(ColumnBuilder::finish).collect::<Result<_>>()?;
     Ok(RecordBatch::try_new_with_options(schema, arrays, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
+}
+
+/// The batch of a page as encoded rows. The server calls this itself for views, since its cost is bounded by the page.
+pub fn page_rows(scan: &ScanRequest, page: &[u8]) -> Result<Changes> {
+    let needed: Vec<_> = scan.columns.iter().map(|index| scan.table.columns[*index].clone()).collect();
+    let (batch, mut rows) = (batch(scan, Schema::new(fields(&needed)).into(), page)?, Changes::default());
+    push_rows(batch.columns(), batch.num_rows(), &mut rows).map(|()| rows)
 }
 
 impl Columns<'_> {

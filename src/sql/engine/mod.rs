@@ -30,4 +30,5 @@ mod statistics;
 mod sums;
 mod trace;
 
+pub use self::decode::page_rows;
 pub use self::entry::ENTRY;

@@ -267,10 +267,10 @@ fn remove(txn: &mut Txn, view: &MaterializedViewRecord, now_ms: TimeMs) -> Resul
     Ok(())
 }
 
-/// Removes all views of a namespace that is being deleted with its datasets and its lineage.
-pub(super) fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
+/// Removes all views of a namespace. The transaction must also delete their datasets.
+pub fn remove_all(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<()> {
     let views = txn.load_all(&keys::materialized_views(namespace))?;
-    views.iter().try_for_each(|view| remove(txn, view, 0))
+    views.iter().try_for_each(|view| remove(txn, view, now_ms))
 }
 
 /// Stops a view, or starts one that is stopped or has failed. Repeating either changes nothing.

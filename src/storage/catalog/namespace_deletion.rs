@@ -16,7 +16,8 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
     for app in txn.load_all(&keys::apps(name))? {
         deploy::delete_app(txn, &name.app(app.spec.name))?;
     }
-    materialized_views::forget(txn, name)?;
+    // The time would only go into the lineage, which is deleted too.
+    materialized_views::remove_all(txn, name, 0)?;
     brokers::forget(txn, name)?;
     pipelines::forget(txn, name)?;
     for stream in txn.load_all(&keys::streams(name))? {

@@ -178,6 +178,6 @@ pub const DELETE: About = |it| table_operation(it, "delete Kiji table", "Delete 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;
     kiji::layout(&state.control.datasets, &name)?;
-    state.control.datasets.delete(std::slice::from_ref(&name)).await?;
+    state.control.datasets.delete(name.clone()).await?;
     json(table_link(&name))
 }

@@ -180,16 +180,14 @@ pub const DELETE: About = |it| {
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.control.datasets.delete(&[params::dataset(&request)?]).await?;
+    state.control.datasets.delete(params::dataset(&request)?).await?;
     done()
 }
 
 pub const DELETE_ALL: About = |it| it.is(TAG, "delete all datasets", "Delete all datasets, or none");
 
 pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
-    let datasets = &state.control.datasets;
-    let names: Vec<_> = datasets.list(&params::namespace(&request))?.into_iter().map(|dataset| dataset.name).collect();
-    datasets.delete(&names).await?;
+    state.control.datasets.delete_all(&params::namespace(&request)).await?;
     done()
 }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::control::{dead_letters, topics};
-use crate::http::openapi::{About, EXAMPLE_MS, Shape};
+use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
@@ -36,7 +36,7 @@ struct LetterJson<'a> {
     input: EventJson<'a>,
 }
 
-fn render(letter: Entry<'_>, topic_names: &HashMap<String, String>) -> Result<Vec<u8>> {
+pub fn render(letter: Entry<'_>, topic_names: &HashMap<String, String>) -> Result<Vec<u8>> {
     let label = DeadLetterLabel::of(&letter)?;
     let source = label.source.to_string();
     Ok(to_json(&LetterJson {
@@ -50,14 +50,15 @@ fn render(letter: Entry<'_>, topic_names: &HashMap<String, String>) -> Result<Ve
     }))
 }
 
-pub const LIST: About = |it| {
+pub fn describe_listing(it: Operation) -> Operation {
     let letter =
         json!({ "id": 0, "failedAt": EXAMPLE_MS, "attempts": 4, "error": "no price", "source": "stream:orders" });
-    it.is(TAG, "list dead letters", "List a flowlet's dead letters")
-        .query("from", Shape::number(), "The first id")
+    it.query("from", Shape::number(), "The first id")
         .query("limit", Shape::number(), "The most letters")
         .gives(Shape::of::<LetterJson>(EventJson::example(letter)).list())
-};
+}
+
+pub const LIST: About = |it| describe_listing(it.is(TAG, "list dead letters", "List a flowlet's dead letters"));
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;

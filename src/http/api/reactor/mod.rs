@@ -12,6 +12,7 @@ pub mod encoding;
 pub mod errors;
 pub mod ingest;
 mod logs;
+mod materialized_views;
 pub mod metrics;
 mod monitor;
 pub mod namespaces;
@@ -74,6 +75,7 @@ pub fn add_routes(routes: &mut Routes) {
         .cancellable();
     routes.at("/ping").get(HttpResponse::Ok).about(|it| it.is("Server", "ping", "Check that the server answers"));
     add_data(routes);
+    add_materialized_views(routes);
     add_programs(routes);
 
     routes.at("/metrics").post(metrics::batch).about(metrics::BATCH).unaudited().needs(Need::InNamespace(Role::Reader));
@@ -202,6 +204,21 @@ fn add_data(routes: &mut Routes) {
     routes.at("/datasets/{dataset}").get(datasets::summary).about(datasets::SUMMARY);
     routes.at("/datasets/{dataset}/truncate").post(datasets::truncate).about(datasets::TRUNCATE);
     routes.at("/datasets/{dataset}/{kind:flows}").get(apps::flows_of_dataset).about(apps::FLOWS_OF);
+}
+
+fn add_materialized_views(routes: &mut Routes) {
+    use materialized_views as views;
+    routes.at("/data/views").get(views::list).about(views::LIST);
+    routes.at("/data/views/{view}").get(views::get).about(views::GET);
+    routes.at("/data/views/{view}/start").post(views::start).about(views::START);
+    routes.at("/data/views/{view}/stop").post(views::stop).about(views::STOP);
+    routes.at("/data/views/{view}/logs").get(views::logs).about(views::LOGS);
+    routes
+        .at("/data/views/{view}/dead-letters")
+        .get(views::list_dead_letters)
+        .about(views::DEAD_LETTERS)
+        .delete(views::delete_dead_letters)
+        .about(views::DELETE_DEAD_LETTERS);
 }
 
 fn add_programs(routes: &mut Routes) {

@@ -7,13 +7,15 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::actors::off_thread;
 use crate::connectors::task::metric_path;
-use crate::control::{Control, broker_topics, monitor};
+use crate::control::{Control, broker_topics, materialized_views, monitor};
 use crate::http::openapi::About;
 use crate::http::server::reply::Reply;
 use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::histograms::METADATA;
 use crate::model::meters::{MetricPath, MetricScope, SeriesRecord};
+use crate::sql::views::status::{ViewState, ViewStatus};
+use crate::storage::records::materialized_views::InputProgress;
 
 /// A stream may have any number of consumer ids, and only its newest are shown.
 const CONSUMER_GROUPS_MAX: usize = 100;
@@ -42,6 +44,34 @@ impl MetricsPage {
         let name = format!("flowstead_{name}");
         self.0.describe_gauge(name.clone().into(), None, help.into());
         self.0.register_gauge(&Key::from_parts(name, labels), &METADATA).set(value);
+    }
+
+    fn view(&self, ViewStatus { record, current: status, .. }: &ViewStatus) {
+        let mut labels = labels(&MetricPath::new(&record.name.namespace, []));
+        labels.push(Label::new("view", record.name.name.to_string()));
+        let is_up = matches!(status.state, ViewState::Filling | ViewState::Running) && status.error.is_none();
+        for (name, help, value) in [
+            ("view_filling", "Whether a view's rows can't be read yet.", f64::from(!status.progress.is_consistent)),
+            ("view_lag", "Events and changes that a view has not read.", status.lag() as f64),
+            ("view_lag_seconds", "How long the oldest of those has waited.", status.lag_ms as f64 / 1000.0),
+            ("view_rows", "The rows of a view.", status.progress.rows as f64),
+            ("view_state_bytes", "The size of the state of a view's operators.", status.state_bytes() as f64),
+            ("view_dead_letters", "Dead letters that a view holds.", status.dead_letters as f64),
+        ] {
+            self.gauge(name, help.into(), labels.clone(), value);
+        }
+        if status.state != ViewState::Stopped {
+            self.gauge("view_up", "Whether a started view is free of trouble.".into(), labels.clone(), is_up.into());
+        }
+        let total = |count: fn(&InputProgress) -> u64| status.progress.inputs.iter().map(count).sum();
+        for (name, help, value) in [
+            ("view_inputs", "Events, changes and rows that a view has read.", total(|input| input.read)),
+            ("view_late_events", "Events that a view has left out as late.", total(|input| input.late)),
+            ("view_missed_events", "Events that expired before a view could read them.", total(|input| input.missed)),
+            ("view_steps", "The commits of a view.", status.progress.steps),
+        ] {
+            self.counter(name, help.into(), labels.clone(), value);
+        }
     }
 
     fn series(&self, SeriesRecord { key, value, is_gauge, .. }: SeriesRecord) {
@@ -122,6 +152,7 @@ fn render(control: &Control) -> Result<String> {
             page.gauge("connector_lag", "Events that a sink has not passed.".into(), labels.clone(), lag as f64)
         });
     }
+    materialized_views::list(root, None)?.iter().for_each(|view| page.view(view));
     for (topic, status) in broker_topics::statuses(root)? {
         for (name, help, value) in [
             ("broker_up", "Whether a topic and its external broker are in touch.", status.error.is_none().into()),
