@@ -219,6 +219,7 @@ impl Root {
         let args = QueriesArgs {
             database: database.clone(),
             clock: clock.clone(),
+            meters: meters.clone(),
             settings: settings.clone(),
             cluster: cluster.clone(),
             supervision: supervision.clone(),

@@ -6,13 +6,13 @@ use crate::actors::root::Root;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::model::clock::Clock;
 use crate::model::dataset::{DatasetSpec, DatasetType};
-use crate::model::error::{Error, Result, listed};
+use crate::model::error::{Error, Result};
 use crate::model::meters::Meters;
 use crate::model::meters::MetricPath;
 use crate::model::names::{DatasetName, Namespace, ProgramId};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
-use crate::storage::catalog::{apps, changelogs, datasets, materialized_views};
+use crate::storage::catalog::{changelogs, dataset_users, datasets, materialized_views};
 use crate::storage::dataset::cells::Scan;
 use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, RowCollector};
 use crate::storage::engine::store::LogState;
@@ -87,8 +87,7 @@ impl Datasets {
 
     /// Whether the program's application declares the dataset, or the program has ever opened it.
     pub fn is_used_by(&self, name: &DatasetName, app: &AppSpec, program: &ProgramId) -> bool {
-        app.known_datasets().contains(&name.name)
-            || self.meters.has_dataset(&MetricPath::of_program(program), &name.name)
+        dataset_users::is_used_by(&self.meters, name, app, program)
     }
 
     pub async fn delete(&self, name: DatasetName) -> Result<()> {
@@ -105,32 +104,14 @@ impl Datasets {
     async fn delete_together(&self, names: &[DatasetName], views_of: Option<&Namespace>) -> Result<()> {
         let delete = |txn: &mut Txn, name: &DatasetName| {
             datasets::delete(txn, name)?;
-            let mut users = Vec::new();
-            for run in txn.load_all(&keys::runs(&name.namespace))? {
-                if self.is_used_by(name, &apps::get(txn, &run.program.app)?.spec, &run.program) {
-                    users.push(run.program.to_string());
-                }
-            }
-            for connector in txn.load_all(&keys::connectors(&name.namespace))? {
-                let is_writing = connector.run.as_ref().is_some_and(|run| run.failure.is_none())
-                    && connector.settings.get("dataset.name").is_some_and(|written| written == name.name.as_str());
-                users.extend(is_writing.then(|| connector.to_string()));
-            }
-            if users.is_empty() {
-                Ok(())
-            } else {
-                Err(Error::conflict(format!("{name} is in use; first stop {}", listed(users))))
-            }
+            dataset_users::check_unused(txn, &self.meters, name)
         };
         let delete_all = |txn: &mut Txn| {
             views_of.map_or(Ok(()), |namespace| materialized_views::remove_all(txn, namespace, self.clock.now_ms()))?;
             names.iter().try_for_each(|name| delete(txn, name))
         };
         self.database.transact(delete_all).await?;
-        for DatasetName { namespace, name } in names {
-            let path = MetricPath::new(namespace, []);
-            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && path.encloses(&key.path));
-        }
+        names.iter().for_each(|name| dataset_users::forget(&self.meters, name));
         Ok(())
     }
 

@@ -73,7 +73,10 @@ fn bytes(member: &SqlField, value: &Value) -> Result<Vec<u8>> {
 impl Insert {
     pub fn new(namespace: &Namespace, table: Table, settings: &Settings) -> Result<Self> {
         let TableOrigin::Dataset(name) = &table.origin else {
-            return Err(Error::invalid(format!("{} is a stream; INSERT writes only datasets", table.name)));
+            return Err(Error::invalid(format!(
+                "{} is a stream; INSERT writes only datasets, and streams by the name that CREATE STREAM gave them",
+                table.name
+            )));
         };
         let (value_bytes_max, row_bytes_max) = (settings.event_bytes_max, settings.call_bytes_max);
         Ok(Self { dataset: namespace.dataset(name.clone()), table, value_bytes_max, row_bytes_max })

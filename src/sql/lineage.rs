@@ -1,4 +1,4 @@
-//! The lineage of an `INSERT`, from what its plan says of each column.
+//! The lineage of an `INSERT` or of a materialized view, from what its plan says of each column.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,6 +30,7 @@ fn read<'a>(
     sources: Vec<&'a ColumnOrigin>,
 ) -> Vec<(&'a ColumnOrigin, InputField)> {
     let name = |source: &ColumnOrigin| match (&table.columns[source.column].stored_name, &source.member) {
+        (column, _) if table.stream_schema.is_some() => column.clone(),
         (column, Some(member)) if column == BODY && data.kind() == EntityKind::Topic && table.view.is_none() => {
             member.clone()
         }

@@ -9,6 +9,8 @@
 //! process, and `worker_protocol` is what the two say to each other.
 
 pub mod catalog;
+pub mod ddl;
+pub mod definition;
 #[cfg(feature = "sql")]
 mod engine;
 pub mod incremental;
@@ -22,3 +24,4 @@ pub mod worker;
 pub mod worker_evaluator;
 mod worker_process;
 pub mod worker_protocol;
+pub mod write;

@@ -14,7 +14,7 @@ use crate::model::names::Name;
 use crate::model::text::to_json;
 use crate::storage::catalog::streams;
 use crate::storage::dataset::DatasetAccess;
-use crate::storage::dataset::cells::{self, column_time, write_key};
+use crate::storage::dataset::cells::{self, VALUE_COLUMN, column_time, write_key};
 use crate::storage::dataset::kiji::{self, ReadRequest};
 use crate::storage::engine::store::KeyRange;
 use crate::storage::log::{self, LogReader};
@@ -33,12 +33,45 @@ pub fn read_page(catalog: &Catalog, scan: &ScanRequest) -> Result<Page> {
         TableOrigin::Dataset(name) => name,
     };
     let (dataset, mut txn, mut key) = (catalog.dataset(name)?, catalog.txn(), Vec::new());
+    dataset.check_readable()?;
     let mut access = dataset.access(&mut txn, &mut key, catalog.now_ms);
-    if scan.table.page_layout == PageLayout::Entities {
-        entities(&mut access.kiji()?, scan, catalog.row_bytes_max)
-    } else {
-        cells(&mut access, scan, catalog.row_bytes_max)
+    match scan.table.page_layout {
+        PageLayout::Entities => entities(&mut access.kiji()?, scan, catalog.row_bytes_max),
+        PageLayout::SqlRows => sql_rows(&mut access, scan),
+        _ => cells(&mut access, scan, catalog.row_bytes_max),
     }
+}
+
+/// The cursor is the key of a cell, or a position in an index.
+fn sql_rows(access: &mut DatasetAccess<'_>, scan: &ScanRequest) -> Result<Page> {
+    let (mut page, mut cells, mut next) = (Vec::new(), 0, None);
+    let needs_keys = scan.columns.contains(&scan.table.columns.len());
+    let mut take = |position: &[u8], key: &[u8], cell: &[u8]| {
+        if cells == scan.rows_max.clamp(1, PAGE_ROWS) || page.len() >= PAGE_BYTES {
+            next = Some(position.to_vec());
+            return false;
+        }
+        push_field(&mut page, if needs_keys { key } else { &[] });
+        push_field(&mut page, cell);
+        cells += 1;
+        true
+    };
+    for span in scan.ranges[0].and(&Ranges::of([(scan.cursor.clone(), None)])).spans() {
+        let mut has_room = true;
+        let mut visit = |position: &[u8], key: &[u8], cell: &[u8]| {
+            has_room = take(position, key, cell);
+            has_room
+        };
+        match (&scan.index, ranges::point(span)) {
+            (Some(index), _) => access.visit_index(index, &cell_scan(span), visit)?,
+            (None, Some(key)) => _ = access.get(key, VALUE_COLUMN)?.map(|cell| visit(key, key, &cell)),
+            (None, None) => access.visit_cell_rows(&cell_scan(span), |key, cell| visit(key, key, cell))?,
+        }
+        if !has_room {
+            break;
+        }
+    }
+    Ok((page, next))
 }
 
 /// What is left of the ranges from the cursor on.
@@ -206,15 +239,19 @@ fn events(catalog: &Catalog, name: &Name, scan: &ScanRequest) -> Result<Page> {
         |time_ms: i128| log::first_since(snapshot, stream.log, &state, time_ms.clamp(0, u64::MAX.into()) as u64);
     let (needs_headers, needs_body) = (scan.columns.contains(&1), scan.columns.iter().any(|index| *index > 1));
     let (mut page, mut rows, mut reader) = (Vec::new(), 0, LogReader::new(stream.log));
-    for times in scan.ranges[0].spans().iter().map(ranges::numbers) {
+    for times in scan.ranges.first().unwrap_or(&Ranges::all()).spans().iter().map(ranges::numbers) {
         for offset in offset_at(times.start)?.max(first)..offset_at(times.end)? {
             if rows == scan.rows_max.min(PAGE_ROWS) || page.len() >= PAGE_BYTES {
                 return Ok((page, Some(offset.to_be_bytes().into())));
             }
             let entry = reader.entry(snapshot, offset)?;
-            push_field(&mut page, &entry.time_ms.to_be_bytes());
-            push_field(&mut page, if needs_headers { entry.record.headers } else { &[] });
-            push_field(&mut page, if needs_body { entry.record.body } else { &[] });
+            if scan.table.page_layout == PageLayout::Bodies {
+                push_field(&mut page, entry.record.body);
+            } else {
+                push_field(&mut page, &entry.time_ms.to_be_bytes());
+                push_field(&mut page, if needs_headers { entry.record.headers } else { &[] });
+                push_field(&mut page, if needs_body { entry.record.body } else { &[] });
+            }
             rows += 1;
         }
     }

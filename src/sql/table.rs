@@ -10,14 +10,34 @@ use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
 use crate::model::sql_type::{SqlField, SqlType, sql_fields};
-use crate::model::table_schema::{StreamSchema, TableSchema};
+use crate::model::table_schema::{RowLayout, StreamSchema, TableColumn, TableIndex, TableSchema};
 use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::dataset::Dataset;
+use crate::storage::records::plain_views::RelationName;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum TableOrigin {
     Dataset(Name),
     Stream(Name),
+}
+
+impl From<&TableOrigin> for RelationName {
+    fn from(origin: &TableOrigin) -> Self {
+        match origin {
+            TableOrigin::Dataset(name) => Self::Dataset(name.clone()),
+            TableOrigin::Stream(name) => Self::Stream(name.clone()),
+        }
+    }
+}
+
+/// Some columns by which the rows of a SQL table or a materialized view can be found.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SortKey {
+    /// `None` for the key of the cells themselves.
+    pub index: Option<Box<TableIndex>>,
+    pub columns: Vec<usize>,
+    /// Whether values that are not NULL have at most one cell or entry.
+    pub is_unique: bool,
 }
 
 /// The fields that each entry of a page has.
@@ -37,6 +57,10 @@ pub enum PageLayout {
     Entities,
     /// Time, headers and body.
     Events { format: ViewFormat, delimiter: u8 },
+    /// The key and the value of a cell of a SQL table or a materialized view.
+    SqlRows,
+    /// The body of an event of a typed stream.
+    Bodies,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -56,7 +80,60 @@ pub struct Table {
 }
 
 impl Table {
+    fn of_columns(name: &Name, origin: TableOrigin, page_layout: PageLayout, columns: &[TableColumn]) -> Self {
+        let field = |TableColumn { name, sql_type, .. }: &TableColumn| SqlField {
+            name: name.clone(),
+            stored_name: name.clone(),
+            sql_type: sql_type.clone(),
+        };
+        let (name, columns) = (name.to_string(), columns.iter().map(field).collect());
+        Self { name, origin, view: None, page_layout, columns, keys: 0, schema: None, stream_schema: None }
+    }
+
+    pub fn of_sql_rows(name: &Name, schema: Arc<TableSchema>) -> Self {
+        let table = Self::of_columns(name, TableOrigin::Dataset(name.clone()), PageLayout::SqlRows, &schema.columns);
+        Self { schema: Some(schema), ..table }
+    }
+
+    pub fn of_typed_stream(name: &Name, schema: Arc<StreamSchema>) -> Self {
+        let table = Self::of_columns(name, TableOrigin::Stream(name.clone()), PageLayout::Bodies, &schema.columns);
+        Self { stream_schema: Some(schema), ..table }
+    }
+
+    /// The columns of a SQL table, a materialized view or a typed stream. Other tables have none.
+    pub fn declared_columns(&self) -> &[TableColumn] {
+        let of_stream = self.stream_schema.as_ref().map(|schema| &schema.columns[..]);
+        self.schema.as_ref().map(|schema| &schema.columns[..]).or(of_stream).unwrap_or_default()
+    }
+
+    /// The key of the cells if it is made of columns, and then each index that is built.
+    pub fn sort_keys(&self) -> Vec<SortKey> {
+        let Some(schema) = &self.schema else { return Vec::new() };
+        let own = match &schema.layout {
+            RowLayout::Keyed(columns) => Some(columns.clone()),
+            RowLayout::Counted => Some((0..schema.columns.len()).collect()),
+            RowLayout::Numbered | RowLayout::Blocks => None,
+        };
+        let indexes = schema.indexes.iter().filter(|index| index.is_built).map(|index| SortKey {
+            index: Some(index.clone().into()),
+            columns: index.columns.clone(),
+            is_unique: index.is_unique,
+        });
+        own.map(|columns| SortKey { index: None, columns, is_unique: true }).into_iter().chain(indexes).collect()
+    }
+
+    /// Whether a plan that was made for this table is right for the other. Indexes make no difference to that.
+    pub fn has_same_rows(&self, other: &Self) -> bool {
+        let layout = |table: &Self| table.schema.as_ref().map(|schema| schema.layout.clone());
+        (&self.origin, &self.view, self.page_layout) == (&other.origin, &other.view, other.page_layout)
+            && (&self.columns, self.declared_columns()) == (&other.columns, other.declared_columns())
+            && (&self.stream_schema, layout(self)) == (&other.stream_schema, layout(other))
+    }
+
     pub fn of_dataset(dataset: &Dataset) -> Result<Self> {
+        if let Some(schema) = dataset.table() {
+            return Ok(Self::of_sql_rows(&dataset.record.name.name, schema.clone()));
+        }
         let value = match dataset.value_type {
             _ if dataset.kind() == DatasetType::ObjectStore => SqlType::Json,
             ValueType::String => SqlType::String,

@@ -8,7 +8,8 @@ use std::process::Stdio;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
-use super::catalog::Catalog;
+use super::catalog::{self, Catalog};
+use super::ddl::show;
 use super::scan;
 use super::worker_process::{MEMORY_CHECK_PAUSE, OVERHEAD_BYTES, Process, own_bytes};
 use super::worker_protocol::{
@@ -105,10 +106,17 @@ impl Worker {
 }
 
 fn answer(catalog: &Catalog, question: Question) -> Result<(Answer, Vec<u8>)> {
+    let (mut txn, namespace, alone) = (catalog.txn(), &catalog.namespace, |answer| (answer, Vec::new()));
     match question {
-        Question::Table(name) => Ok((Answer::Table(catalog.table(&name)?), Vec::new())),
+        Question::Relation(name) => catalog::relation(&mut txn, namespace, &name).map(Answer::Relation).map(alone),
         Question::Names => {
-            Ok((Answer::Names(catalog.table_names()?.into_iter().map(|table| table.name).collect()), Vec::new()))
+            Ok(alone(Answer::Texts(catalog.table_names()?.into_iter().map(|table| table.name).collect())))
+        }
+        Question::Statements(kind, name) => {
+            show::statements(&mut txn, namespace, kind, &name).map(Answer::Texts).map(alone)
+        }
+        Question::ViewPlan(name) => {
+            Ok(alone(Answer::ViewPlan(show::view_definition(&mut txn, namespace, &name)?.plan)))
         }
         Question::Page(scan) => scan::read_page(catalog, &scan).map(|(page, next)| (Answer::Page(next), page)),
     }

@@ -9,9 +9,13 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::definition::{Definition, ObjectKind, Relation};
 use super::ranges::Ranges;
-use super::table::Table;
+use super::table::{SortKey, Table};
+use crate::model::names::Name;
+use crate::model::table_schema::TableIndex;
 use crate::model::text::to_json;
+use crate::model::view_plan::ViewPlan;
 
 /// The environment variable that makes a process of this binary a worker.
 pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
@@ -51,16 +55,22 @@ pub enum ToWorker {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Answer {
-    Table(Option<Table>),
-    Names(Vec<String>),
+    Relation(Option<Relation>),
+    /// The names of tables, or statements.
+    Texts(Vec<String>),
+    ViewPlan(ViewPlan),
     /// Where the next page begins, if there is one.
     Page(Option<Cursor>),
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Question {
-    Table(String),
+    Relation(String),
     Names,
+    /// The statements that create an object.
+    Statements(ObjectKind, String),
+    /// The plan of a materialized view.
+    ViewPlan(String),
     Page(ScanRequest),
 }
 
@@ -69,8 +79,10 @@ pub struct ScanRequest {
     pub table: Table,
     /// The indices of the columns that are needed.
     pub columns: Vec<usize>,
-    /// The values to scan in each of the table's key columns.
+    /// The values to scan in each of the table's key columns. A SQL table has one entry, for the whole of its sort key.
     pub ranges: Vec<Ranges>,
+    /// The index whose entries the ranges are of.
+    pub index: Option<Box<TableIndex>>,
     pub rows_max: usize,
     pub cursor: Cursor,
 }
@@ -82,7 +94,7 @@ pub type Cursor = Vec<u8>;
 pub enum ToServer {
     Question(u64, Question),
     Planned(Box<QueryPlan>),
-    /// The frame's raw bytes are this many rows, each a JSON array on a line.
+    /// The frame's raw bytes are this many rows, each a JSON array on a line, or the changes of a [`Write`].
     Rows(u64),
     Ended(Result<(), QueryFailure>),
 }
@@ -90,9 +102,28 @@ pub enum ToServer {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct QueryPlan {
     pub columns: Vec<ResultColumn>,
-    /// For an `INSERT`, the table that the rows go to instead of the client.
+    /// For an `INSERT` into a dataset that is no SQL table, the table that the rows go to instead of the client.
     pub inserts: Option<Table>,
+    pub effect: Option<Effect>,
     pub trace: InsertLineage,
+    /// The SQL tables and materialized views whose rows the statement needs.
+    pub scanned: Vec<Name>,
+}
+
+/// What a statement has the server do.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Effect {
+    Define(Definition),
+    Write(Box<Write>),
+    Flush,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Write {
+    pub table: Table,
+    pub is_insert: bool,
+    /// A new row is left out if the table has one with the same values of any of these keys.
+    pub skipping_keys: Vec<SortKey>,
 }
 
 /// What the columns that an `INSERT` writes are computed from.
@@ -165,4 +196,10 @@ pub fn fields(mut page: &[u8]) -> impl Iterator<Item = &[u8]> {
         (field, page) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
         Some(field)
     })
+}
+
+/// The entries of a page that has two fields for each.
+pub fn pairs(page: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let mut fields = fields(page);
+    std::iter::from_fn(move || fields.next().zip(fields.next()))
 }

@@ -103,6 +103,10 @@ mod sql;
 #[cfg(feature = "sql")]
 mod sql_answers;
 #[cfg(feature = "sql")]
+mod sql_ddl;
+#[cfg(feature = "sql")]
+mod sql_dml;
+#[cfg(feature = "sql")]
 mod sql_insert;
 #[cfg(feature = "sql")]
 mod sql_limits;
@@ -114,6 +118,8 @@ mod sql_oracle;
 mod sql_spill;
 #[cfg(feature = "sql")]
 mod sql_tables;
+#[cfg(feature = "sql")]
+mod sql_types;
 mod streams;
 mod tables;
 mod timers;

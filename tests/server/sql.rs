@@ -46,6 +46,18 @@ impl Client {
         rows.into()
     }
 
+    /// Runs statements in turn, and returns how many rows the last has written or given.
+    #[track_caller]
+    pub fn execute(&self, statements: &[&str]) -> u64 {
+        let mut rows = 0;
+        for sql in statements {
+            let query = self.finish(sql);
+            rows = self.get(&query).json()["rows"].as_u64().unwrap();
+            self.delete(&query).ok();
+        }
+        rows
+    }
+
     /// Asserts that the query gets a handle and then fails.
     #[track_caller]
     pub fn sql_fails(&self, sql: &str, cause: &str) {

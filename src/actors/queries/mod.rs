@@ -1,11 +1,14 @@
 //! The Queries actor, which supervises a Query for each open query, and the handle for SQL.
 
+mod changing;
+mod defining;
 mod execution;
 mod pool;
 mod query;
 mod results;
 mod status;
 mod submission;
+mod worker_run;
 mod writer;
 
 use std::collections::HashMap;
@@ -16,18 +19,19 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use self::execution::QueryArgs;
 use self::pool::QueryPool;
 use self::query::Query;
 pub use self::results::Results;
 pub use self::status::{Phase, Status};
 pub use self::submission::{Description, ListedQuery, Submission};
+use self::worker_run::QueryArgs;
 use super::cluster::Cluster;
 use super::off_thread;
 use super::supervision::concurrency_limit::ConcurrencyLimit;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
+use crate::model::meters::Meters;
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
 use crate::sql::catalog::TableName;
@@ -135,6 +139,7 @@ impl QueriesActor {
 pub struct QueriesArgs {
     pub database: Database,
     pub clock: Clock,
+    pub meters: Meters,
     pub settings: Arc<Settings>,
     pub cluster: Cluster,
     pub supervision: Supervision,
@@ -149,8 +154,8 @@ pub struct Queries {
 
 impl Queries {
     pub(super) async fn start(args: QueriesArgs) -> Result<Self> {
-        let QueriesArgs { database, clock, settings, cluster, supervision } = args;
-        let (pool, children) = (Arc::new(QueryPool::new(database, clock, settings)?), Children::default());
+        let QueriesArgs { database, clock, meters, settings, cluster, supervision } = args;
+        let (pool, children) = (Arc::new(QueryPool::new(database, clock, meters, settings)?), Children::default());
         let actor = QueriesActor {
             cluster: cluster.clone(),
             supervision: supervision.clone(),
@@ -169,7 +174,7 @@ impl Queries {
     }
 
     /// Returns once the query is planned, with its handle and whether the submission repeats an earlier one. It sees
-    /// all that was committed before, and nothing later.
+    /// all that was committed before. A statement that defines something has committed by then.
     pub async fn submit(&self, submission: Submission<'_>) -> Result<(Uuid, bool)> {
         let QueryPool { database, clock, settings, .. } = &*self.pool;
         let (generation, now_ms) = (self.generation(&submission.namespace)?, clock.now_ms());
@@ -183,7 +188,7 @@ impl Queries {
             }
             None => None,
         };
-        // A repeat of an insert that has committed gets the original handle and row count, and does not run.
+        // A repeat of a statement that has committed gets the original handle and row count, and does not run.
         let (handle, status) = match inserted {
             Some(Inserted { handle, rows }) => (handle, Status { phase: Phase::Finished(None), rows }),
             None => (Uuid::new_v4(), Status { phase: Phase::Initialized, rows: 0 }),

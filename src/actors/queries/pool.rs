@@ -10,10 +10,12 @@ use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Kind, Result};
+use crate::model::meters::Meters;
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
 use crate::sql::catalog::Catalog;
 use crate::sql::worker::Worker;
+use crate::storage::engine::store::Snapshot;
 use crate::storage::txn::database::Database;
 
 const RUNNING_DEFAULT: usize = 4;
@@ -25,6 +27,7 @@ const IDLE_MAX: Duration = Duration::from_secs(60);
 pub struct QueryPool {
     pub database: Database,
     pub clock: Clock,
+    pub meters: Meters,
     pub settings: Arc<Settings>,
     pub running: ConcurrencyLimit,
     pub planning: Semaphore,
@@ -36,7 +39,7 @@ pub struct QueryPool {
 }
 
 impl QueryPool {
-    pub fn new(database: Database, clock: Clock, settings: Arc<Settings>) -> Result<Self> {
+    pub fn new(database: Database, clock: Clock, meters: Meters, settings: Arc<Settings>) -> Result<Self> {
         Ok(Self {
             running: ConcurrencyLimit::load(&database, "explore.service", RUNNING_DEFAULT)?,
             planning: Semaphore::new(PLANNING_MAX),
@@ -46,15 +49,18 @@ impl QueryPool {
             idle_changed: watch::Sender::new(()),
             database,
             clock,
+            meters,
             settings,
         })
     }
 
     /// The tables of a namespace, on a snapshot of this moment.
     pub fn catalog(&self, namespace: Namespace) -> Catalog {
-        let Self { database, clock, settings, .. } = self;
-        let (snapshot, row_bytes_max) = (database.store().frozen_snapshot(), settings.call_bytes_max);
-        Catalog { snapshot, namespace, now_ms: clock.now_ms(), row_bytes_max }
+        self.catalog_on(self.database.store().frozen_snapshot(), namespace)
+    }
+
+    pub fn catalog_on(&self, snapshot: Arc<dyn Snapshot>, namespace: Namespace) -> Catalog {
+        Catalog { snapshot, namespace, now_ms: self.clock.now_ms(), row_bytes_max: self.settings.call_bytes_max }
     }
 
     pub async fn turn_to_run(&self) -> Result<SemaphorePermit<'_>> {

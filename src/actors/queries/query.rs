@@ -2,6 +2,7 @@
 //! snapshot is gone by then, and an `INSERT` must not happen twice.
 
 use std::cell::Cell;
+use std::ops::ControlFlow;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +10,16 @@ use std::time::Duration;
 use futures_util::future::{AbortHandle, abortable};
 use tokio::time::Instant;
 
-use super::execution::{Output, QueryArgs, execute};
+use super::changing::ChangeOutcome;
+use super::defining;
+use super::execution::{Output, execute, retry_change};
 use super::results::Results;
 use super::status::{Phase, Status};
+use super::worker_run::QueryArgs;
 use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
+use crate::model::names::DatasetName;
 use crate::storage::catalog::datasets;
 use crate::storage::records::datasets::StagingOwner;
 use crate::storage::records::keys;
@@ -26,6 +31,8 @@ pub struct Query {
     abort: Option<AbortHandle>,
     /// Where the execution leaves its output for the next turn.
     outcome: Rc<Cell<Option<Result<Output>>>>,
+    /// The index that the statement has added, until it is built.
+    unfinished_index: Option<(DatasetName, u64)>,
     last_used: Instant,
     /// How far `next` has read the results.
     position: u64,
@@ -38,7 +45,15 @@ impl Actor for Query {
 
     async fn start(args: QueryArgs) -> Result<Self, Exit> {
         let deadline = Instant::now() + Duration::from_millis(args.pool.settings.query_timeout_ms);
-        Ok(Self { args, deadline, abort: None, outcome: Rc::default(), last_used: Instant::now(), position: 0 })
+        Ok(Self {
+            args,
+            deadline,
+            abort: None,
+            outcome: Rc::default(),
+            unfinished_index: None,
+            last_used: Instant::now(),
+            position: 0,
+        })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -46,33 +61,23 @@ impl Actor for Query {
         if self.abort.is_none() && !self.has_ended() {
             return Ok(self.wait_for(async move { execute(&args).await }));
         }
-        // A commit happens within a turn, so a cancellation comes either before it or too late.
-        let mut datasets_changed = args.pool.database.watch(&keys::all_datasets());
-        let rows = args.status.borrow().rows;
-        let end = match self.outcome.take().filter(|_| !self.has_ended()) {
-            None => None,
-            Some(Ok(Output::Results(results))) => Some(Phase::Finished(Some(results))),
-            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, args.idempotency_record.as_ref()).await {
-                Ok(None) => {
-                    return Ok(self.wait_for(async move {
-                        let _ = datasets_changed.changed().await;
-                        Ok(Output::Insert(writer))
-                    }));
+        if let Some(outcome) = self.outcome.take().filter(|_| !self.has_ended()) {
+            match async { self.go_on(outcome?).await }.await {
+                Ok(ControlFlow::Continue(wake)) => return Ok(wake),
+                Ok(ControlFlow::Break(results)) => self.end(Phase::Finished(results)),
+                Err(error)
+                    if matches!(args.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>
+                {
+                    self.end(Phase::Refused(error));
                 }
-                Ok(Some(rows)) => {
-                    args.status.send_modify(|status| status.rows = rows);
-                    Some(Phase::Finished(None))
-                }
-                Err(error) => Some(Phase::Failed(error)),
-            },
-            Some(Err(error))
-                if matches!(args.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>
-            {
-                Some(Phase::Refused(error))
+                Err(error) => self.end(Phase::Failed(error)),
             }
-            Some(Err(error)) => Some(Phase::Failed(error)),
-        };
-        end.into_iter().for_each(|phase| self.end(phase));
+        }
+        if self.has_ended()
+            && let Some((dataset, id)) = self.unfinished_index.take()
+        {
+            defining::abandon_index(&args, &dataset, id).await?;
+        }
         self.discard_staged().await?;
         let expiry = self.last_used + Duration::from_millis(args.pool.settings.query_expiry_ms);
         if expiry <= Instant::now() { Err(Exit::Done) } else { Ok(Wake::on(tokio::time::sleep_until(expiry))) }
@@ -85,6 +90,48 @@ impl Actor for Query {
 }
 
 impl Query {
+    /// Commits what the execution has prepared. A commit happens within a turn, so a cancellation comes either before
+    /// it or too late. Gives the query's results if it has finished, and otherwise what it waits for next.
+    async fn go_on(&mut self, output: Output) -> Result<ControlFlow<Option<Arc<Results>>, Wake>> {
+        let args = self.args.clone();
+        let rows = match output {
+            Output::Results(results) => return Ok(ControlFlow::Break(Some(results))),
+            Output::Insert(writer) => {
+                let (mut datasets_changed, rows) =
+                    (args.pool.database.watch(&keys::all_datasets()), args.status.borrow().rows);
+                let Some(rows) = writer.commit(rows, args.idempotency_record.as_ref()).await? else {
+                    return Ok(ControlFlow::Continue(self.wait_for(async move {
+                        let _ = datasets_changed.changed().await;
+                        Ok(Output::Insert(writer))
+                    })));
+                };
+                rows
+            }
+            Output::Change(change) => match change.commit(&args).await? {
+                ChangeOutcome::Committed(rows) => rows,
+                ChangeOutcome::Conflict(change) => {
+                    return Ok(ControlFlow::Continue(self.wait_for(async move { retry_change(&args, *change).await })));
+                }
+            },
+            Output::Definition(definition) => {
+                let applied = defining::commit(&args, &definition).await?;
+                let Some((dataset, id)) = applied.index else { return Ok(ControlFlow::Break(None)) };
+                self.unfinished_index = applied.has_added_index.then(|| (dataset.clone(), id));
+                let built =
+                    async move { defining::wait_for_index(&args, &dataset, id).await.map(|()| Output::BuiltIndex) };
+                return Ok(ControlFlow::Continue(self.wait_for(built)));
+            }
+            Output::BuiltIndex => {
+                defining::keep_index(&args).await?;
+                self.unfinished_index = None;
+                0
+            }
+            Output::Flushed => 0,
+        };
+        args.status.send_modify(|status| status.rows = rows);
+        Ok(ControlFlow::Break(None))
+    }
+
     fn has_ended(&self) -> bool {
         self.args.status.borrow().phase.has_ended()
     }

@@ -12,7 +12,7 @@ pub enum Phase {
     /// The query waits for its turn to run.
     Pending,
     Running,
-    /// The query has succeeded. It has results unless it is an `INSERT`.
+    /// The query has succeeded. It has results unless it writes or defines something, or is a `FLUSH`.
     Finished(Option<Arc<Results>>),
     Canceled,
     Failed(Error),
@@ -40,7 +40,7 @@ impl Phase {
 #[derive(Clone)]
 pub struct Status {
     pub phase: Phase,
-    /// How many rows the query has returned or inserted so far.
+    /// How many rows the query has returned or written so far.
     pub rows: u64,
 }
 

@@ -1,11 +1,12 @@
-//! Makes an `INSERT` atomic. A small one is one transaction; a large one is staged, and published by one commit.
+//! Makes an `INSERT` into a dataset that is no SQL table atomic. A small one is one transaction; a large one is staged,
+//! and published by one commit.
 
 use std::sync::Arc;
 
 use super::pool::QueryPool;
 use crate::actors::off_thread;
 use crate::model::error::Result;
-use crate::model::lineage::{Outcome, Run, RunActivity};
+use crate::model::lineage::{Run, RunActivity};
 use crate::sql::insert::Insert;
 use crate::storage::job::staging::{Stager, Staging, StagingAttempts};
 use crate::storage::lineage;
@@ -75,9 +76,7 @@ impl InsertWriter {
                 None => self.insert.write(txn, &self.unstaged, now_ms).map(|()| true)?,
             };
             if is_written && settings.lineage {
-                lineage::begin(txn, &self.run);
-                lineage::record_activity(txn, &self.run.id, &self.activity, now_ms)?;
-                lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
+                lineage::record_completed(txn, &self.run, &self.activity, now_ms)?;
             }
             if let Some(idempotency_record) = idempotency_record.filter(|_| is_written) {
                 idempotency::save_inserted(txn, idempotency_record, Inserted { handle: self.run.id.id, rows }, now_ms);

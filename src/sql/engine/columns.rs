@@ -18,6 +18,7 @@ use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
+use super::errors::user_error;
 use crate::model::sql_type::{SqlField, SqlType};
 use crate::model::text::{as_str, without_lone_surrogates};
 
@@ -67,6 +68,14 @@ pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
         HAS_REPLACED_BYTES.store(true, Ordering::Relaxed);
         String::from_utf8_lossy(bytes)
     })
+}
+
+/// Fails for a value that is about to be stored, if it may hold such a U+FFFD.
+pub fn check_no_bytes_are_replaced(value: &[u8]) -> Result<()> {
+    if HAS_REPLACED_BYTES.load(Ordering::Relaxed) && memchr::memmem::find(value, "\u{fffd}".as_bytes()).is_some() {
+        return Err(user_error("a row has U+FFFD for bytes that are not UTF-8, and storing it would change them"));
+    }
+    Ok(())
 }
 
 /// The text of a JSON string.

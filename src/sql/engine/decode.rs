@@ -6,6 +6,7 @@ use datafusion::error::Result;
 
 use super::arrow_rows::push_rows;
 use super::columns::{ColumnBuilder, RowBuilder, fields, lossy};
+use super::stored_rows;
 use crate::model::csv;
 use crate::model::row::Changes;
 use crate::model::text::as_str;
@@ -33,10 +34,22 @@ struct Columns<'a> {
     indices: Vec<usize>,
 }
 
-pub fn batch(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
+pub fn batches(
+    scan: &ScanRequest,
+    schema: SchemaRef,
+    page: Vec<u8>,
+) -> Box<dyn Iterator<Item = Result<RecordBatch>> + Send> {
+    match scan.table.page_layout {
+        PageLayout::SqlRows => Box::new(stored_rows::of_cells(scan, schema, page)),
+        PageLayout::Bodies => Box::new(std::iter::once(stored_rows::of_events(scan, schema, &page))),
+        _ => Box::new(std::iter::once(batch(scan, schema, &page))),
+    }
+}
+
+fn batch(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
     let (table, mut fields, mut rows) = (&scan.table, worker_protocol::fields(page).peekable(), 0);
     let fixed_count = match table.page_layout {
-        PageLayout::Entities => 0,
+        PageLayout::Entities | PageLayout::SqlRows | PageLayout::Bodies => 0,
         PageLayout::Objects | PageLayout::Rows { .. } => 1,
         PageLayout::Values | PageLayout::Events { .. } => 2,
         PageLayout::Cells | PageLayout::Series => 3,
@@ -69,6 +82,7 @@ pub fn batch(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<Recor
                 columns.fill(1, next(), |builder, column| builder.push_integer(Some(column_time(column))));
                 columns.fill(2, next(), push_value);
             }
+            PageLayout::SqlRows | PageLayout::Bodies => unreachable!("typed rows need no builders"),
             PageLayout::Objects => _ = columns.rest.push_object(as_str(next())),
             PageLayout::Entities => {
                 columns.rest.builders.iter_mut().for_each(|builder| builder.push_json(as_str(next())))

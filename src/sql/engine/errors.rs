@@ -4,6 +4,7 @@ use datafusion::common::Diagnostic;
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
 
+use crate::model::error::Error;
 use crate::sql::worker_protocol::{QueryFailure, QuerySpec, out_of_memory};
 
 /// The parser's recursion limit, which the message about a query that passes it states.
@@ -18,6 +19,18 @@ pub fn user_error(message: impl Into<String>) -> DataFusionError {
 pub fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
     let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
     format!("the SQL engine failed: {}", message.unwrap_or("a panic"))
+}
+
+/// An error of our own code, for the user.
+pub fn explained(error: Error) -> DataFusionError {
+    user_error(error.to_string())
+}
+
+pub fn refused() -> DataFusionError {
+    user_error(
+        "only SELECT, INSERT INTO, UPDATE, DELETE, CREATE, ALTER, DROP, TRUNCATE, FLUSH, EXPLAIN, SHOW TABLES, \
+         SHOW CREATE and DESCRIBE are supported",
+    )
 }
 
 pub fn failure(error: &DataFusionError, query: &QuerySpec) -> QueryFailure {

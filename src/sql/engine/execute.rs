@@ -3,22 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::execute_stream;
+use datafusion::error::Result;
+use datafusion::execution::SendableRecordBatchStream;
 use futures_util::StreamExt;
 
+use super::binding::Binder;
 use super::connection::ServerConnection;
 use super::errors::user_error;
+use super::plan::{self, Planned};
+use super::runner::{PIECE_BYTES, Runner};
 use super::session::{self, Strategy};
 use super::spill::SpillDisk;
-use super::statistics::RowCounts;
-use super::{columns, plan, render, trace};
-use crate::sql::worker_protocol::{QueryPlan, QuerySpec, ToServer};
-
-/// Rows are sent in pieces of about this size.
-const PIECE_BYTES: usize = 256 << 10;
+use super::{columns, render, trace};
+use crate::sql::definition::Relation;
+use crate::sql::worker_protocol::{Effect, QueryPlan, QuerySpec, ToServer};
 
 pub async fn run(
     server: &Arc<ServerConnection>,
@@ -28,42 +26,48 @@ pub async fn run(
 ) -> Result<()> {
     let spill = disk.map(|disk| disk.begin_query(query));
     let session = session::new(query, threads, spill.clone(), Strategy::Fast)?;
-    let (plan, inserts) = plan::statement(&session, server, query).await?;
-    let is_insert = inserts.is_some();
-    let trace = if is_insert && !query.runs { trace::of_insert(&plan)? } else { Default::default() };
+    let (mut binder, runner) = (Binder::new(&session, server), Runner { session: &session, query, spill });
+    let planned = plan::statement(&mut binder, query).await?;
     columns::HAS_REPLACED_BYTES.store(false, Relaxed);
-    server.send(
-        &ToServer::Planned(Box::new(QueryPlan {
-            columns: render::result_columns(plan.schema().fields()),
-            inserts,
-            trace,
-        })),
-        &[],
-    );
-    if !query.runs {
-        return Ok(());
-    }
-    let mut has_sent_rows = false;
-    let is_out_of_memory =
-        |error: &DataFusionError| matches!(error.find_root(), DataFusionError::ResourcesExhausted(_));
-    match send_rows(server, query, start(session, &plan).await?, is_insert, &mut has_sent_rows).await {
-        // The plan holds its tables, so it runs in another session too.
-        Err(error) if is_out_of_memory(&error) && spill.is_some() && !has_sent_rows => {
-            // Each partition takes part of the memory, so few are best, but with just one DataFusion plans no
-            // sort-merge join.
-            let partitions = if plan::joins(&plan)? { 2 } else { 1 };
-            let session = session::new(query, partitions, spill, Strategy::Frugal)?;
-            send_rows(server, query, start(session, &plan).await?, is_insert, &mut has_sent_rows).await
-        }
-        outcome => outcome,
-    }
+    server.send(&ToServer::Planned(summary(&planned, &binder, query)?.into()), &[]);
+    let (plan, is_insert) = match planned {
+        _ if !query.runs => return Ok(()),
+        Planned::Query(plan) | Planned::Listing(plan) => (plan, false),
+        Planned::Insert(plan, _) => (plan, true),
+        Planned::Write(write) => return write.run(&mut binder, &runner).await,
+        Planned::Define(..) | Planned::Flush => return Ok(()),
+    };
+    runner
+        .run(&plan, async |batches, has_sent_rows| send_rows(server, query, batches, is_insert, has_sent_rows).await)
+        .await
 }
 
-async fn start(mut session: SessionState, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
-    if plan::joins(plan)? {
-        session.config_mut().set_extension(Arc::new(RowCounts::default()));
+/// What the server needs to know of a plan.
+fn summary(planned: &Planned, binder: &Binder<'_>, query: &QuerySpec) -> Result<QueryPlan> {
+    let mut summary = QueryPlan::default();
+    match planned {
+        Planned::Query(plan) | Planned::Listing(plan) => {
+            summary.columns = render::result_columns(plan.schema().fields())
+        }
+        Planned::Insert(plan, table) => {
+            summary.inserts = Some(table.clone());
+            summary.trace = if query.runs { Default::default() } else { trace::of_insert(plan)? };
+        }
+        Planned::Write(plan) => {
+            summary.effect = Some(Effect::Write(plan.write.clone().into()));
+            summary.trace = if query.runs { Default::default() } else { plan.lineage()? };
+        }
+        Planned::Define(definition, trace) => {
+            (summary.effect, summary.trace) = (Some(Effect::Define(definition.clone())), trace.clone())
+        }
+        Planned::Flush => summary.effect = Some(Effect::Flush),
     }
-    execute_stream(session.create_physical_plan(plan).await?, session.task_ctx())
+    if !matches!(planned, Planned::Listing(_) | Planned::Define(..)) {
+        let has_rows = |relation: &&Relation| matches!(relation, Relation::Table(table) if table.schema.is_some());
+        let scanned = binder.inputs.iter().map(|(_, relation)| relation).filter(has_rows);
+        summary.scanned = scanned.map(|relation| relation.name().into_name()).collect();
+    }
+    Ok(summary)
 }
 
 async fn send_rows(
@@ -85,13 +89,8 @@ async fn send_rows(
                     query.row_bytes_max
                 )));
             }
-            if is_insert
-                && columns::HAS_REPLACED_BYTES.load(Relaxed)
-                && memchr::memmem::find(&piece[size_before..], "\u{fffd}".as_bytes()).is_some()
-            {
-                return Err(user_error(
-                    "a row has U+FFFD for bytes that are not UTF-8, and storing it would change them",
-                ));
+            if is_insert {
+                columns::check_no_bytes_are_replaced(&piece[size_before..])?;
             }
             count += 1;
             if piece.len() >= PIECE_BYTES {

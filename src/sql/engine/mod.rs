@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod arrow_rows;
+mod binding;
 mod casts;
 mod columns;
 mod connection;
@@ -16,6 +17,7 @@ mod expression_samples;
 mod expression_tests;
 mod expressions;
 mod json_path;
+mod key_ranges;
 mod memory;
 mod naming;
 mod plan;
@@ -24,11 +26,16 @@ mod provider;
 mod pushdown;
 mod render;
 mod restoring;
+mod runner;
 mod session;
 mod spill;
+mod statements;
 mod statistics;
+mod stored_rows;
 mod sums;
 mod trace;
+mod types;
+mod view_planner;
 
 pub use self::decode::page_rows;
 pub use self::entry::ENTRY;

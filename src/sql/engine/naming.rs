@@ -42,11 +42,14 @@ pub fn name_in_full(statement: &mut Statement) {
 }
 
 fn wrap(expr: &mut ast::Expr) {
-    let argument = std::mem::replace(expr, ast::Expr::value(ast::Value::Null));
-    *expr = ast::Expr::Function(ast::Function {
-        name: vec![ast::Ident::new(NAME)].into(),
+    *expr = call(NAME, vec![std::mem::replace(expr, ast::Expr::value(ast::Value::Null))]);
+}
+
+pub fn call(function: &str, arguments: Vec<ast::Expr>) -> ast::Expr {
+    ast::Expr::Function(ast::Function {
+        name: vec![ast::Ident::new(function)].into(),
         args: ast::FunctionArguments::List(ast::FunctionArgumentList {
-            args: vec![ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(argument))],
+            args: arguments.into_iter().map(|it| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(it))).collect(),
             duplicate_treatment: None,
             clauses: Vec::new(),
         }),
@@ -56,7 +59,7 @@ fn wrap(expr: &mut ast::Expr) {
         null_treatment: None,
         over: None,
         within_group: Vec::new(),
-    });
+    })
 }
 
 /// The argument of `expr`, if that is a call of [`function`].

@@ -11,12 +11,13 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown as Pushdown, Ta
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::connection::ServerConnection;
 use super::errors::user_error;
 use super::statistics::RowCounts;
-use super::{columns, decode, pushdown};
+use super::{columns, decode, key_ranges, pushdown, stored_rows};
+use crate::model::table_schema::TableIndex;
 use crate::sql::ranges::Ranges;
 use crate::sql::table::{PageLayout, Table};
 use crate::sql::worker_protocol::{Answer, Question, ScanRequest};
@@ -30,7 +31,33 @@ pub struct ScanProvider {
 
 impl ScanProvider {
     pub fn new(table: Table, server: Arc<ServerConnection>) -> Self {
-        Self { schema: Arc::new(Schema::new(columns::fields(&table.columns))), table, server }
+        let schema = match table.page_layout {
+            PageLayout::SqlRows | PageLayout::Bodies => stored_rows::schema(&table, false),
+            _ => Arc::new(Schema::new(columns::fields(&table.columns))),
+        };
+        Self { schema, table, server }
+    }
+
+    /// A SQL table with one more column, which has the key of each row's cell.
+    pub fn with_keys(table: Table, server: Arc<ServerConnection>) -> Self {
+        Self { schema: stored_rows::schema(&table, true), table, server }
+    }
+
+    /// The index to read by, and the ranges for a [`ScanRequest`].
+    fn ranges(&self, predicates: &[Expr]) -> Result<(Option<Box<TableIndex>>, Vec<Ranges>)> {
+        if self.table.page_layout == PageLayout::SqlRows {
+            let (index, ranges) = key_ranges::narrowest(&self.table, predicates);
+            return Ok((index, vec![ranges]));
+        }
+        let mut ranges = vec![Ranges::all(); self.table.keys];
+        for predicate in predicates {
+            match self.narrowing(predicate) {
+                Some((index, narrowed)) => ranges[index] = ranges[index].and(&narrowed),
+                None if self.table.page_layout == PageLayout::Entities => {}
+                None => return Err(user_error(format!("the scan of {} can't apply {predicate}", self.table.name))),
+            }
+        }
+        Ok((None, ranges))
     }
 
     /// The index of the key column that a predicate is about, and the values that the predicate allows it.
@@ -55,10 +82,12 @@ impl TableProvider for ScanProvider {
     fn supports_filters_pushdown(&self, predicates: &[&Expr]) -> Result<Vec<Pushdown>> {
         // A Kiji table's keys are hashed, so its scan can use only some of what it is told.
         let pushed = if self.table.page_layout == PageLayout::Entities { Pushdown::Inexact } else { Pushdown::Exact };
-        Ok(predicates
-            .iter()
-            .map(|predicate| self.narrowing(predicate).map_or(Pushdown::Unsupported, |_| pushed.clone()))
-            .collect())
+        let support = |predicate: &&Expr| match self.narrowing(predicate) {
+            Some(_) => pushed.clone(),
+            None if key_ranges::narrows(&self.table, predicate) => Pushdown::Inexact,
+            None => Pushdown::Unsupported,
+        };
+        Ok(predicates.iter().map(support).collect())
     }
 
     async fn scan(
@@ -68,20 +97,14 @@ impl TableProvider for ScanProvider {
         predicates: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut ranges = vec![Ranges::all(); self.table.keys];
-        for predicate in predicates {
-            match self.narrowing(predicate) {
-                Some((index, narrowed)) => ranges[index] = ranges[index].and(&narrowed),
-                None if self.table.page_layout == PageLayout::Entities => {}
-                None => return Err(user_error(format!("the scan of {} can't apply {predicate}", self.table.name))),
-            }
-        }
-        let columns = projection.map_or_else(|| (0..self.table.columns.len()).collect(), <[usize]>::to_vec);
+        let (index, ranges) = self.ranges(predicates)?;
+        let columns = projection.map_or_else(|| (0..self.schema.fields().len()).collect(), <[usize]>::to_vec);
         let schema = Arc::new(self.schema.project(&columns)?);
         let scan = ScanRequest {
             table: self.table.clone(),
             columns,
             ranges,
+            index,
             rows_max: limit.unwrap_or(usize::MAX),
             cursor: Vec::new(),
         };
@@ -138,10 +161,10 @@ impl PartitionStream for PageStream {
                     };
                     // The server reads the next page while this one is decoded and used.
                     let next = next.map(|cursor| ask(&pages, cursor));
-                    Ok(Some((decode::batch(&pages.scan, pages.schema.clone(), &page)?, next)))
+                    Ok(Some((stream::iter(decode::batches(&pages.scan, pages.schema.clone(), page)), next)))
                 }
             })
         });
-        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.flatten()))
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.flatten().try_flatten()))
     }
 }

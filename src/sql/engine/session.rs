@@ -11,6 +11,8 @@ use datafusion::prelude::SessionConfig;
 
 use super::errors::NESTING_MAX;
 use super::memory::SplitPool;
+use super::types::syntax::Types;
+use super::types::text_types;
 use super::{arithmetic, json_path, naming, sums};
 use crate::sql::worker_protocol::QuerySpec;
 
@@ -63,8 +65,9 @@ pub fn new(
         .with_runtime_env(runtime.build_arc()?)
         .with_default_features()
         .with_analyzer_rule(Arc::new(arithmetic::CheckOverflow))
+        .with_type_planner(Arc::new(Types))
         .build();
-    for function in [json_path::function(), naming::function()] {
+    for function in [json_path::function(), naming::function()].into_iter().chain(text_types::functions()) {
         session.register_udf(Arc::new(function))?;
     }
     for function in sums::functions() {

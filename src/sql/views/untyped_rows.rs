@@ -74,7 +74,7 @@ impl UntypedRows {
             })
         };
         let (columns, ranges) = (used.iter().map(index_of).collect::<Result<_>>()?, vec![Ranges::all(); table.keys]);
-        Ok(Self { scan: ScanRequest { table, columns, ranges, rows_max: usize::MAX, cursor: Vec::new() } })
+        Ok(Self { scan: ScanRequest { table, columns, index: None, ranges, rows_max: usize::MAX, cursor: Vec::new() } })
     }
 
     /// A row for each entry of a page.

@@ -28,6 +28,7 @@ use crate::storage::records::materialized_views::{MaterializedViewRecord, ViewDe
 use crate::storage::records::metadata::IndexEntry;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::pipelines::{PipelineRecord, StreamAppRecord};
+use crate::storage::records::plain_views::PlainView;
 use crate::storage::records::programs::{FinishedRun, ProgramRecord, RunRecord, ScheduleRecord, WorkflowProgress};
 use crate::storage::records::registry::{ServiceRecord, ValueRecord};
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
@@ -56,6 +57,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'O', "expiries of idempotency keys", raw),
     (b'n', "namespaces", json::<NamespaceRecord>),
     (b'd', "datasets", json::<DatasetRecord>),
+    (b'=', "views in SQL", json::<PlainView>),
     (b'~', "changelogs", json::<ChangelogRecord>),
     (b'c', "cells", raw),
     (b'l', "staged cells", raw),

@@ -1,7 +1,7 @@
 //! The records of datasets. Cells are stored under a dataset's id, never its name, so truncating or
 //! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
-use super::{changelogs, namespaces, view_readers};
+use super::{changelogs, namespaces, plain_views, view_readers};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
@@ -31,6 +31,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
     if let Some(statement) = spec.kind.creating_statement().filter(|_| spec.table.is_none()) {
         return Err(Error::invalid(format!("{name} does not exist, and only {statement} creates a {}", spec.kind)));
     }
+    plain_views::check_name_is_free(txn, name)?;
     let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
     let id = DatasetId(txn.next_id()?);
     define(txn, &DatasetRecord::new(name.clone(), id, spec), now_ms)

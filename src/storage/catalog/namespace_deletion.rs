@@ -18,6 +18,7 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
     }
     // The time would only go into the lineage, which is deleted too.
     materialized_views::remove_all(txn, name, 0)?;
+    txn.delete_range(keys::plain_views(name).range())?;
     brokers::forget(txn, name)?;
     pipelines::forget(txn, name)?;
     for stream in txn.load_all(&keys::streams(name))? {

@@ -11,6 +11,7 @@ use crate::model::event::{Offset, PARTITIONS_MAX};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
+use crate::model::table_schema::StreamSchema;
 use crate::model::view::StreamView;
 use crate::storage::engine::store::{LogId, LogOp, Snapshot};
 use crate::storage::records::keys;
@@ -99,6 +100,18 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
         };
         txn.save_entity("streams and topics", &keys::stream(id), &record)?;
     }
+    describe(txn, id, now_ms)
+}
+
+/// Gives a stream columns, and a TTL if there is one. The stream is created if it does not exist.
+pub fn declare(txn: &mut Txn, id: &StreamId, schema: StreamSchema, ttl: Option<Ttl>, now_ms: TimeMs) -> Result<()> {
+    match txn.load(&keys::stream(id))? {
+        Some(old) if ttl.is_some() => trim_expired(txn, &old, now_ms)?,
+        Some(_) => {}
+        None => create(txn, id, now_ms)?,
+    }
+    let old = get(txn, id)?;
+    txn.save(&keys::stream(id), &StreamRecord { schema: Some(schema.into()), ttl: ttl.unwrap_or(old.ttl), ..old });
     describe(txn, id, now_ms)
 }
 

@@ -27,7 +27,7 @@ use crate::storage::engine::store::KeyRange;
 const FILL_BYTES: usize = 1 << 20;
 
 /// Some columns of a row for a message, as in `(id, country) = (1, "DE")`.
-pub(super) fn shown_values(table: &TableSchema, columns: &[usize], row: &[u8]) -> String {
+pub fn shown_values(table: &TableSchema, columns: &[usize], row: &[u8]) -> String {
     const SHOWN_CHARS_MAX: usize = 80;
     let value = |column: &usize| {
         let mut json = Vec::new();

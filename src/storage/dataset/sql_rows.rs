@@ -92,6 +92,12 @@ impl DatasetAccess<'_> {
         self.write_row(&key, row).map(|()| key)
     }
 
+    /// Replaces the row under a key, which must be the new row's primary key if the table has one.
+    pub fn replace_row(&mut self, key: &[u8], row: &[u8]) -> Result<()> {
+        check_row(&self.dataset.writable_table()?.columns, row).map_err(|error| error.at(&self.dataset.record.name))?;
+        self.write_row(key, row)
+    }
+
     pub fn delete_row(&mut self, key: &[u8]) -> Result<()> {
         self.dataset.writable_table()?;
         self.set_cell_rows(key, None)

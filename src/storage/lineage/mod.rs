@@ -88,6 +88,13 @@ pub fn record_activity(txn: &mut Txn, run: &RunId, activity: &RunActivity, now_m
     Ok(())
 }
 
+/// Records a run that begins and completes in this one transaction.
+pub fn record_completed(txn: &mut Txn, run: &Run, activity: &RunActivity, now_ms: TimeMs) -> Result<()> {
+    begin(txn, run);
+    record_activity(txn, &run.id, activity, now_ms)?;
+    end(txn, &run.id, Outcome::Completed, now_ms)
+}
+
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
     keys::lineage_of(namespace).into_iter().try_for_each(|range| txn.delete_range(range))
 }

@@ -15,6 +15,7 @@ pub mod materialized_views;
 pub mod metadata;
 pub mod namespaces;
 pub mod pipelines;
+pub mod plain_views;
 pub mod programs;
 pub mod registry;
 pub mod streams;

@@ -10,6 +10,7 @@ pub mod journal;
 pub mod overlap;
 pub mod overlay;
 mod scan_index;
+pub mod tracked;
 mod typed;
 
 use std::any::Any;

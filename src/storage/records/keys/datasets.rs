@@ -1,15 +1,16 @@
-//! The keys of the records of datasets, of their changelogs, of staged writes and of garbage.
+//! The keys of the records of datasets, of their changelogs, of staged writes, of garbage and of plain views.
 
 use uuid::Uuid;
 
 use super::path::Path;
 use super::tag::Tag;
-use crate::model::names::{DatasetName, Namespace};
+use crate::model::names::{DatasetName, Name, Namespace};
 use crate::storage::records::checkpoints::StateId;
 use crate::storage::records::datasets::{
     ChangelogRecord, DatasetId, DatasetRecord, Garbage, StagedWritesId, StagingOwner,
 };
 use crate::storage::records::materialized_views::ViewId;
+use crate::storage::records::plain_views::PlainView;
 
 pub fn all_datasets() -> Path<DatasetRecord> {
     Path::new(Tag::Dataset)
@@ -21,6 +22,14 @@ pub fn datasets(namespace: &Namespace) -> Path<DatasetRecord> {
 
 pub fn dataset(name: &DatasetName) -> Path<DatasetRecord> {
     datasets(&name.namespace).name(name.name.as_str())
+}
+
+pub fn plain_views(namespace: &Namespace) -> Path<PlainView> {
+    Path::new(Tag::PlainView).name(namespace.as_str())
+}
+
+pub fn plain_view(namespace: &Namespace, name: &Name) -> Path<PlainView> {
+    plain_views(namespace).name(name.as_str())
 }
 
 pub fn all_changelogs() -> Path<ChangelogRecord> {

@@ -20,6 +20,7 @@ pub(super) enum Tag {
     IdempotencyRecordByTime = b'O',
     Namespace = b'n',
     Dataset = b'd',
+    PlainView = b'=',
     Changelog = b'~',
     Cell = b'c',
     StagedCell = b'l',

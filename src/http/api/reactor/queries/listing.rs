@@ -108,15 +108,16 @@ struct SqlTable {
 pub const TABLES: About = |it| {
     let table = json!({ "name": "stream_orders_csv", "stream": "orders", "view": "csv", "dataset": "totals" });
     it.is(TAG, "list sql tables", "List the tables of SQL, each with its stream or dataset")
-        .note("A name may need double quotes. A topic's `stream` is its id.")
+        .note("A name may need double quotes. A topic's `stream` is its id. A view of `CREATE VIEW` has only a name.")
         .gives(Shape::derived::<SqlTable>(table).named("SqlTable").list())
 };
 
 pub async fn tables(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
     let render = |TableName { name, origin, view }| match origin {
-        TableOrigin::Dataset(dataset) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
-        TableOrigin::Stream(stream) => SqlTable { name, dataset: None, stream: Some(stream), view },
+        Some(TableOrigin::Dataset(dataset)) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
+        None => SqlTable { name, dataset: None, stream: None, view: None },
+        Some(TableOrigin::Stream(stream)) => SqlTable { name, dataset: None, stream: Some(stream), view },
     };
     json(state.root.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Vec<_>>())
 }
