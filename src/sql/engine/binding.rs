@@ -16,10 +16,10 @@ use datafusion::sql::sqlparser::ast::{self, Spanned, visit_relations};
 
 use super::connection::ServerConnection;
 use super::errors::{refused, user_error};
-use super::naming;
 use super::provider::ScanProvider;
 use super::types::text_types::type_of_field;
 use super::types::{literals, syntax};
+use super::{naming, time_relations};
 use crate::sql::definition::{Inputs, Relation};
 use crate::sql::worker_protocol::{Answer, Question};
 use crate::storage::records::plain_views::{PlainView, PlainViewInput};
@@ -27,7 +27,7 @@ use crate::storage::records::plain_views::{PlainView, PlainViewInput};
 const VIEW_NESTING_MAX: usize = 32;
 
 pub fn parse(session: &SessionState, sql: &str) -> Result<Statement> {
-    session.sql_to_statement(sql, &session.config_options().sql_parser.dialect)
+    time_relations::parse(session, sql)
 }
 
 pub fn innermost(statement: &Statement) -> Result<&ast::Statement> {

@@ -13,7 +13,7 @@ use super::errors::NESTING_MAX;
 use super::memory::SplitPool;
 use super::types::syntax::Types;
 use super::types::text_types;
-use super::{arithmetic, json_path, naming, sums};
+use super::{arithmetic, json_path, naming, set_operations, sums, time_relations};
 use crate::sql::worker_protocol::QuerySpec;
 
 const FRUGAL_BATCH_ROWS: usize = 256;
@@ -60,12 +60,13 @@ pub fn new(
         .with_mode(spill.map_or(DiskManagerMode::Disabled, DiskManagerMode::Custom))
         .with_max_spill_merge_fan_in(merged_files_max);
     let runtime = RuntimeEnvBuilder::new().with_memory_pool(memory).with_disk_manager_builder(disk);
-    let mut session = SessionStateBuilder::new()
+    let mut session = time_relations::install(SessionStateBuilder::new())
         .with_config(config)
         .with_runtime_env(runtime.build_arc()?)
         .with_default_features()
         .with_analyzer_rule(Arc::new(arithmetic::CheckOverflow))
         .with_type_planner(Arc::new(Types))
+        .with_analyzer_rule(Arc::new(set_operations::CountCopies))
         .build();
     for function in [json_path::function(), naming::function()].into_iter().chain(text_types::functions()) {
         session.register_udf(Arc::new(function))?;

@@ -11,6 +11,7 @@ use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 
 use super::provider::ScanProvider;
+use super::time_relations::{Marker, WINDOW_COLUMNS};
 use super::{json_path, naming};
 use crate::sql::table::Table;
 use crate::sql::worker_protocol::{ColumnLineage, ColumnOrigin, InsertLineage};
@@ -126,6 +127,18 @@ impl Tracer {
                     }
                 };
                 (0..width).map(merge).collect()
+            }
+            LogicalPlan::Extension(_) => {
+                let mut columns = scope[0].1.clone();
+                if let Some(time) = Marker::of(plan).and_then(|marker| marker.kind.time()) {
+                    let (sources, name) = (columns[time].sources.clone(), scope[0].0.field(time).name());
+                    let derived = |bound| ColumnLineage {
+                        sources: sources.clone(),
+                        expression: Some(format!("{bound}({name})")),
+                    };
+                    columns.extend(WINDOW_COLUMNS.map(derived));
+                }
+                columns
             }
             _ => plan.schema().columns().iter().map(|column| look_up(&scope, column)).collect(),
         })

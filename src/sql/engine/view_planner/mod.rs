@@ -1,16 +1,30 @@
-//! Refuses every materialized view. The planner of views takes the place of this file.
+//! Turns the query of a materialized view into its stored [plan](crate::model::view_plan).
+//!
+//! 1. `optimize` has DataFusion simplify expressions, turn subqueries into joins and push filters down.
+//! 2. `lowering` walks that plan, and has one file for each construct add nodes to a `builder`. A node only ever appends
+//!    columns to its input's, equal nodes are shared, and each has `facts`: its keys, and what watermarks say of it.
+//! 3. `output` adds the last node, and chooses the names and the layout of the view's rows.
+//! 4. `pruning` drops the columns that nothing uses, and `fusion` merges the projections and filters.
 
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
+mod aggregates;
+mod builder;
+mod explain;
+mod facts;
+mod filters;
+mod fusion;
+mod join_facts;
+mod joins;
+mod lookups;
+mod lowering;
+mod optimize;
+mod output;
+mod pruning;
+mod ranks;
+mod scalars;
+mod sources;
+#[cfg(test)]
+mod tests;
+mod windows;
 
-use super::errors::user_error;
-use crate::model::view_plan::ViewPlan;
-
-pub fn plan_view(_: &SessionState, _: LogicalPlan, _emits_on_close: bool) -> Result<ViewPlan> {
-    Err(user_error("materialized views can't be planned yet"))
-}
-
-pub fn explain(plan: &ViewPlan) -> Vec<String> {
-    plan.nodes.iter().map(|node| node.operator.name().to_owned()).collect()
-}
+pub use self::explain::explain;
+pub use self::output::plan_view;

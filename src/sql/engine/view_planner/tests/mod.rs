@@ -1,0 +1,5 @@
+mod generator;
+mod plans;
+mod random;
+mod results;
+mod world;
