@@ -1,8 +1,9 @@
 //! The keys of a join's rows, and when the rows of its inputs expire.
 //!
-//! If the condition implies `y <= x + slack` for a column of each side, a later change of the side of `y` can only match
-//! rows whose `x` is at least the frontier of `y` less the slack. A row below that, and below the frontier of `x` itself,
-//! is neither matched nor deleted again. So it has expired, and the same bounds are the frontier of `x` in the output.
+//! If the condition implies `y <= x + slack` for a column of each side, a later change of the side of `y` can only
+//! match rows whose `x` is at least the frontier of `y` less the slack. A row below that, and below the frontier of `x`
+//! itself, is neither matched nor deleted again. So it has expired, and the same bounds are the frontier of `x` in the
+//! output.
 
 use super::facts::{ColumnFacts, Facts, Frontier};
 use crate::model::view_plan::{Expiry, JoinKey, JoinKind};

@@ -1,8 +1,8 @@
 //! Joins of all kinds, composed of joins on equal keys.
 //!
 //! A further condition of an inner join is a filter after it. Any other kind needs to know which rows have a match. The
-//! inner join's rows tell that: a row has a match exactly if one of those agrees with it in the columns that the condition
-//! reads.
+//! inner join's rows tell that: a row has a match exactly if one of those agrees with it in the columns that the
+//! condition reads.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, NullEquality, ScalarValue};

@@ -239,8 +239,8 @@ impl<'a> WindowFunctions<'a> {
 
 /// A window function with its ranking, which `lag` and `lead` lack.
 fn classified(expr: &Expr) -> Result<(&WindowFunction, Option<Ranking>)> {
-    let remedy = "it maintains lag, lead, and row_number, rank and dense_rank with a bound; join the rows with a GROUP BY, \
-                  or call the function in the query that reads the view";
+    let remedy = "it maintains lag, lead, and row_number, rank and dense_rank with a bound; join the rows \
+                  with a GROUP BY, or call the function in the query that reads the view";
     let Expr::WindowFunction(function) = expr else { return Err(refusal("this window function", remedy)) };
     let ranking = match function.fun.name() {
         "lag" | "lead" => None,

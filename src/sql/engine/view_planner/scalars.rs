@@ -53,8 +53,9 @@ pub fn bind(expr: &Expr, scopes: &[(&DFSchema, &[usize])]) -> Result<Expr> {
             });
             let loose =
                 || scopes.iter().find_map(|(schema, indices)| Some(indices[schema.maybe_index_of_column(&named)?]));
-            let index =
-                exact.or_else(loose).ok_or_else(|| refusal(format!("this use of {named}"), "compute it in a CTE"))?;
+            let index = exact
+                .or_else(loose)
+                .ok_or_else(|| refusal(format!("this use of {named}"), "write the subquery as a join"))?;
             Ok(Transformed::yes(column(index)))
         }
         other => Ok(Transformed::no(other)),

@@ -1,15 +1,15 @@
 //! Random queries of all that a materialized view maintains, and random changes of their inputs, as SQL text. It
 //! depends only on fastrand, since the server's tests include it too.
 //!
-//! Every query has the columns `a` and `b`, which are integers, the text `x` and the timestamp `ts`, so any query can be
-//! the input of any other. No result depends on how ties are broken, no expression fails, and no event is late.
+//! Every query has the columns `a` and `b`, which are integers, the text `x` and the timestamp `ts`, so any query can
+//! be the input of any other. No result depends on how ties are broken, no expression fails, and no event is late.
 
 use fastrand::Rng;
 
 pub const COLUMNS: &str = "id BIGINT, a BIGINT, b INT, x TEXT, ts TIMESTAMP";
 pub const LATENESS_MS: i64 = 2000;
-/// The first two are streams by the event time `ts`. The others are tables, and all but `bag` have the primary key `id`.
-/// `fixed` has the rows of [`fixed_rows`], and never changes.
+/// The first two are streams by the event time `ts`. The others are tables, and all but `bag` have the primary key
+/// `id`. `fixed` has the rows of [`fixed_rows`], and never changes.
 pub const RELATIONS: [&str; 5] = ["s", "r", "keyed", "bag", "fixed"];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -281,7 +281,8 @@ impl Generator {
         let test = match self.rng.usize(..9) {
             0 | 1 => format!("{not}EXISTS (SELECT 1 FROM {inner} WHERE {on})"),
             2 | 3 => format!("{l}.a {not}IN (SELECT {r}.a FROM {inner} WHERE {condition})"),
-            4 => format!("{l}.b {not}IN (SELECT {r}.b FROM {inner} WHERE {on})"),
+            // DataFusion can't plan this with a value that it has to cast and that the condition reads too.
+            4 => format!("{l}.x {not}IN (SELECT {r}.x FROM {inner} WHERE {on})"),
             5 => format!("{l}.a {} (SELECT {aggregate} FROM {inner})", self.pick(&["=", "<"])),
             6 => format!("{l}.b < (SELECT {aggregate} FROM {inner} WHERE {r}.a = {l}.a)"),
             7 => format!("{l}.a = (SELECT {r}.a FROM {inner} GROUP BY {r}.a HAVING {r}.a = 1)"),
@@ -335,7 +336,8 @@ impl Generator {
         let select = match self.rng.usize(..4) {
             0 => format!("SELECT a, b, x, {bound} AS ts FROM {window} AS {q} WHERE {}", self.condition(&q)),
             1 => format!(
-                "SELECT count(*) AS a, {aggregate} AS b, min(x) AS x, max(ts) AS ts FROM {window} AS {q} GROUP BY {bound}"
+                "SELECT count(*) AS a, {aggregate} AS b, min(x) AS x, max(ts) AS ts FROM {window} AS {q} \
+                 GROUP BY {bound}"
             ),
             _ => format!(
                 "SELECT {q}.a, {aggregate} AS b, max(x) AS x, {bound} AS ts FROM {window} AS {q} \

@@ -41,7 +41,8 @@ fn the_plans_of_nexmark_are_lean() {
         ),
         (
             "SELECT category, avg(final) FROM (SELECT a.category, max(b.price) AS final FROM auction a, bid b \
-             WHERE a.id = b.auction AND b.date_time BETWEEN a.date_time AND a.expires GROUP BY a.id, a.category) GROUP BY 1",
+             WHERE a.id = b.auction AND b.date_time BETWEEN a.date_time AND a.expires GROUP BY a.id, \
+                 a.category) GROUP BY 1",
             "Source4! Source3! Join7! Filter3 Aggregate3 Aggregate2",
         ),
         (
@@ -59,9 +60,9 @@ fn the_plans_of_nexmark_are_lean() {
             "Source3! Project2 Tumble4 Aggregate3! Project2 Join5!! Filter2",
         ),
         (
-            "SELECT p.id, p.ws FROM (SELECT DISTINCT id, window_start AS ws FROM TUMBLE(person, date_time, INTERVAL '10 s')) p \
-             JOIN (SELECT DISTINCT seller, window_start AS ws FROM TUMBLE(auction, date_time, INTERVAL '10 s')) a \
-             ON p.id = a.seller AND p.ws = a.ws",
+            "SELECT p.id, p.ws FROM (SELECT DISTINCT id, window_start AS ws FROM TUMBLE(person, date_time, \
+             INTERVAL '10 s')) p JOIN (SELECT DISTINCT seller, window_start AS ws FROM TUMBLE(auction, \
+             date_time, INTERVAL '10 s')) a ON p.id = a.seller AND p.ws = a.ws",
             "Source2! Tumble4 Distinct2! Source2! Tumble4 Distinct2! Join4!! Project2",
         ),
         (
@@ -75,7 +76,8 @@ fn the_plans_of_nexmark_are_lean() {
             "Source3 Top-N3",
         ),
         (
-            "SELECT * FROM (SELECT *, row_number() OVER (PARTITION BY auction ORDER BY price DESC) AS n FROM bid) WHERE n <= 10",
+            "SELECT * FROM (SELECT *, row_number() OVER (PARTITION BY auction ORDER BY price DESC) AS n \
+             FROM bid) WHERE n <= 10",
             "Source5 Top-N6",
         ),
         (
@@ -96,7 +98,8 @@ fn a_plan_has_only_what_its_rows_depend_on() {
         ("SELECT a FROM (SELECT a, sum(b) AS total FROM bag GROUP BY a)", "Source1 Distinct1"),
         ("SELECT s.a, k.x FROM s JOIN keyed k FOR SYSTEM_TIME AS OF PROCTIME() ON k.id = s.a", "Source1 Lookup2"),
         (
-            "SELECT k.x FROM s JOIN keyed k FOR SYSTEM_TIME AS OF PROCTIME() ON k.id = s.a WHERE s.ts > now() AND s.b = 1",
+            "SELECT k.x FROM s JOIN keyed k FOR SYSTEM_TIME AS OF PROCTIME() ON k.id = s.a WHERE s.ts > \
+             now() AND s.b = 1",
             "Source3 Filter2 Lookup3 Project2 Temporal filter2 Project1",
         ),
         ("SELECT a FROM (SELECT a, 1 / b AS c FROM s) WHERE a > 0", "Source1 Filter1"),
@@ -172,7 +175,8 @@ fn explain_shows_the_query_in_its_own_words() {
 
 #[test]
 fn lineage_leads_from_a_window_to_its_time() {
-    let sql = "SELECT window_end, f.x FROM TUMBLE(s, ts, INTERVAL '1 s') JOIN fixed FOR SYSTEM_TIME AS OF PROCTIME() f ON f.id = s.a";
+    let sql = "SELECT window_end, f.x FROM TUMBLE(s, ts, INTERVAL '1 s') JOIN fixed FOR SYSTEM_TIME AS OF \
+        PROCTIME() f ON f.id = s.a";
     let lineage = trace::of_insert(&analyzed(sql).unwrap()).unwrap();
     let sources = lineage.columns.iter().flatten().flat_map(|column| &column.sources);
     let sources: Vec<_> = sources.map(|source| (lineage.tables[source.table].name.as_str(), source.column)).collect();
@@ -200,6 +204,7 @@ fn what_is_not_maintained_is_refused_by_name() {
         ("SELECT a, now() FROM s", "this use of now()"),
         ("SELECT a FROM s WHERE ts > now() - INTERVAL '1 month'", "no months"),
         ("SELECT a FROM s WHERE ts > now() OR a = 1", "this use of now()"),
+        ("SELECT a IN (SELECT b FROM r WHERE s.a <= r.b) AS found FROM s", "write the subquery as a join"),
         ("SELECT random() FROM s", "random()"),
         ("SELECT s.a, r.a FROM s, r", "two columns named a"),
         ("SELECT a FROM s WHERE (a, b) NOT IN (SELECT a, b FROM r)", "use NOT EXISTS"),

@@ -73,7 +73,8 @@ fn a_window_is_given_once_the_watermark_has_reached_its_end_and_is_then_forgotte
 
 #[test]
 fn an_outer_join_with_a_bound_in_time_forgets_all_that_has_expired() {
-    let sql = "SELECT s.a, r.a AS other FROM s FULL JOIN s r ON s.a < r.a AND s.ts BETWEEN r.ts AND r.ts + INTERVAL '1 second'";
+    let sql = "SELECT s.a, r.a AS other FROM s FULL JOIN s r ON s.a < r.a AND s.ts BETWEEN r.ts AND r.ts + \
+        INTERVAL '1 second'";
     let (mut world, mut view) = (World::new(), View::new(plan(sql).unwrap()));
     view.apply(&world.apply(&events(&[(2, Some(1)), (1, Some(2)), (3, Some(5))])), 0);
     view.end();
