@@ -14,7 +14,16 @@ export type Key = string | Uint8Array | Integer;
 export type Value = string | Uint8Array | Integer;
 
 export type ValueType = "string" | "counter" | "bytes";
-export type DatasetType = "table" | "keyValueTable" | "objectStore" | "indexedTable" | "timeseriesTable" | "kijiTable";
+/** Only SQL creates a `sqlTable` or a `materializedView`, but an application may declare one that exists. */
+export type DatasetType =
+  | "table"
+  | "keyValueTable"
+  | "objectStore"
+  | "indexedTable"
+  | "timeseriesTable"
+  | "kijiTable"
+  | "sqlTable"
+  | "materializedView";
 
 export interface Application {
   name: string;
@@ -138,7 +147,7 @@ export interface MapReduce {
   input: string;
   before?(ctx: JobContext): Done;
   /**
-   * Gets a key with its value, a row or a Kiji entity id with its columns, a key with one `{ time, value }` of its series, or an offset
+   * Gets a key with its value, a row, a primary key or a Kiji entity id with its columns, a key with one `{ time, value }` of its series, or an offset
    * with its {@link StreamEvent}.
    */
   map(key: Json, value: Json, ctx: JobContext): Done;
@@ -369,14 +378,50 @@ export interface KijiTable {
   }): { entityId: EntityId; columns: Record<string, Json> }[];
 }
 
-export type Dataset = KeyValueTable | Table | ObjectStore | IndexedTable | TimeseriesTable | KijiTable;
+export type SqlValue = string | Integer | boolean | Date | Uint8Array | null;
+
+/** The value of the only column of a key or an index, or an array with the values of several. */
+export type SqlKey = SqlValue | SqlValue[];
+
+export interface SqlScanOptions {
+  /** Scans in the order of this index, and not of the primary key. */
+  index?: string;
+  /** Inclusive. A bound may have only the first columns. */
+  start?: SqlKey;
+  /** Exclusive. */
+  stop?: SqlKey;
+  /** An array has the values of the first columns. A string by itself is how the first column's text begins. */
+  prefix?: SqlKey;
+  limit?: number;
+}
+
+/**
+ * A row has a member for each column. Times are text, `BYTEA` is a `Uint8Array`, and a `NUMERIC` is a number, or a
+ * string if a number would lose digits.
+ */
+export interface MaterializedView<Row = Json> {
+  get(key: SqlKey): Row | null;
+  scan(options?: SqlScanOptions): Row[];
+  /** The rows that have these values in the first columns of an index. */
+  lookup(index: string, values: SqlKey, options?: { limit?: number }): Row[];
+}
+
+export interface SqlTable<Row = Json> extends MaterializedView<Row> {
+  /** Adds a row, or replaces the one with its primary key. A column that is left out gets its default. */
+  put(row: Row): void;
+  delete(key: SqlKey): void;
+}
+
+export type Dataset =
+  KeyValueTable | Table | ObjectStore | IndexedTable | TimeseriesTable | KijiTable | SqlTable | MaterializedView;
 
 /** A dataset whose type was not named: it has the methods of all of them. */
 export type AnyDataset = { scan(options?: ScanOptions): Json[] } & ObjectStore &
   KeyValueTable &
   IndexedTable &
   TimeseriesTable &
-  KijiTable;
+  KijiTable &
+  SqlTable;
 
 /** The default export of a file `*.test.js`: each test under its name. */
 export type Tests = Record<string, (t: Test) => Done>;

@@ -128,6 +128,12 @@ interface Dataset {
   name: string;
   type: string;
   properties: Record<string, string>;
+  /** Only a SQL table or a materialized view has it. */
+  table?: {
+    columns: { name: string; type: string; isNotNull: boolean }[];
+    primaryKey?: string[];
+    indexes: { name: string; columns: string[]; isUnique: boolean; isBuilt: boolean }[];
+  };
 }
 
 /** A topic, connector or stream app, as a pipeline shows it. */

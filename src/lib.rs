@@ -47,6 +47,7 @@ pub use apps::api::handlers::{Flowlet, Procedure};
 pub use apps::api::jobs::{Group, Item, MapReduce};
 pub use apps::api::kiji::KijiTable;
 pub use apps::api::services::Runnable;
+pub use apps::api::sql_table::SqlTable;
 pub use apps::api::windows::Window;
 pub use apps::context::Context;
 pub use apps::context::outputs::Route;

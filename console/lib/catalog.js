@@ -94,10 +94,11 @@ export async function readStreams() {
 }
 
 /** A dataset with its name and its type in their short forms. @type {(dataset: Dataset) => Dataset} */
-export const plainDataset = ({ name, type, properties }) => ({
+export const plainDataset = ({ name, type, properties, table }) => ({
   name: name.replace(/^continuity\.user\./, ""),
   type: type.replace(/^.*\.(.)/, (_, first) => first.toLowerCase()),
   properties,
+  table,
 });
 
 /** @type {() => Promise<Dataset[]>} */

@@ -15,6 +15,8 @@ use crate::model::text::as_str;
 pub struct Input<'a> {
     pub(crate) entry: &'a Entry<'a>,
     pub(crate) is_event: bool,
+    /// Whether it is a change of a SQL table or of a materialized view.
+    pub(crate) is_typed_change: bool,
 }
 
 impl<'a> Input<'a> {
@@ -37,7 +39,8 @@ impl<'a> Input<'a> {
         Ok(as_str(json).map_or_else(|| serde_json::from_slice(json), serde_json::from_str)?)
     }
 
-    /// The key that the input was sent or emitted with.
+    /// The key that the input was sent or emitted with, or that of a changed row. The key of a SQL table's row is the text
+    /// of its primary key, which is a JSON array if it has several columns.
     #[inline]
     pub fn key(&self) -> Option<&'a str> {
         self.entry.record.key.and_then(as_str)

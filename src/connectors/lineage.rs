@@ -59,6 +59,11 @@ fn dataset_fields(roles: &ColumnRoles, dataset: &DatasetSpec, column: &str) -> V
         DatasetType::TimeseriesTable => vec![key, value, role(&roles.time, "time")],
         DatasetType::ObjectStore => vec![key, own],
         DatasetType::KijiTable => vec![Some(column.replace(':', "_"))],
+        DatasetType::SqlTable => {
+            let names = || dataset.table.iter().flat_map(|table| &table.columns).map(|column| &column.name);
+            let exact = names().find(|name| *name == column);
+            vec![exact.or_else(|| names().find(|name| name.to_lowercase() == column.to_lowercase())).cloned()]
+        }
         _ => vec![role(&roles.key, "row").or(own)],
     };
     fields.into_iter().flatten().collect()

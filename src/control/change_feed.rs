@@ -17,6 +17,7 @@ use crate::model::event::Offset;
 use crate::model::names::DatasetName;
 use crate::storage::catalog::changelogs::{self, ClientRetention};
 use crate::storage::catalog::datasets;
+use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::changelog::{RowFormat, visit_as_inserts};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot};
@@ -127,6 +128,7 @@ impl ChangeFeed {
             if let FeedStart::Resume(position) = start {
                 check_resumable(txn, &dataset, position)?;
             }
+            Dataset::new(datasets::get(txn, &dataset)?)?.check_readable()?;
             changelogs::lease(txn, &dataset, retention, clock.now_ms())
         });
         lease.await?;

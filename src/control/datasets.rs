@@ -82,7 +82,7 @@ impl Datasets {
     }
 
     pub async fn truncate(&self, name: &DatasetName) -> Result<()> {
-        self.database.transact(|txn| datasets::truncate(txn, name)).await
+        self.database.transact(|txn| refuse_view(txn, name).and_then(|()| datasets::truncate(txn, name))).await
     }
 
     /// Whether the program's application declares the dataset, or the program has ever opened it.
@@ -208,6 +208,13 @@ impl Datasets {
     }
 }
 
+fn refuse_view(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    if datasets::get(txn, name)?.spec.kind != DatasetType::MaterializedView {
+        return Ok(());
+    }
+    Err(Error::conflict(format!("{name} is a materialized view, which is read-only; use DROP MATERIALIZED VIEW")))
+}
+
 fn open<T>(
     txn: &mut Txn,
     clock: &Clock,
@@ -218,6 +225,13 @@ fn open<T>(
     if dataset.kind() == DatasetType::KijiTable {
         let path = format!("/v1/instances/{}/tables/{}/rows", name.namespace.as_str(), name.name);
         return Err(Error::invalid(format!("{name} is a kijiTable; its rows are under {path}")));
+    }
+    if dataset.table().is_some() {
+        let is = match dataset.kind() {
+            DatasetType::SqlTable => "a SQL table; read and write",
+            _ => "a materialized view, which is read-only; read",
+        };
+        return Err(Error::invalid(format!("{name} is {is} its rows with SQL or from a program")));
     }
     work(&mut dataset.access(txn, &mut Vec::new(), clock.now_ms()))
 }

@@ -26,6 +26,7 @@ pub mod registry_feed;
 pub mod rejected_files;
 pub mod test_clock;
 pub mod topics;
+pub mod typed_rows;
 pub mod upgrade;
 
 pub use self::handle::Control;

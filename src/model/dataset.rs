@@ -192,6 +192,9 @@ impl DatasetSpec {
         if self.kind != declared.kind {
             return Err(Error::conflict(format!("it exists with the type {}, not {}", self.kind, declared.kind)));
         }
+        if self.kind == DatasetType::MaterializedView && !declared.properties.is_empty() {
+            return Err(Error::conflict("it is a materialized view, which only SQL defines; declare just its type"));
+        }
         for name in ["valueType", "ttl", "columnsToIndex"] {
             let (old, new) = (self.properties.get(name), declared.properties.get(name));
             // Existing cells have no timestamps and no index entries, so `ttl` and `columnsToIndex` can't even be

@@ -125,6 +125,7 @@ mod tables;
 mod timers;
 mod topics;
 mod tutorial;
+mod typed_tables;
 mod upgrades;
 mod users;
 #[cfg(feature = "sql")]

@@ -22,6 +22,9 @@ const GRID_COLUMNS_MAX = 10;
 const CELLS_AT_FIRST = 8;
 const CELLS_STEP = 200;
 
+/** @type {(dataset: Dataset) => boolean} */
+const isView = ({ type }) => type === "materializedView";
+
 /** @param {{ cells: [string, string][] }} props */
 function Cells({ cells }) {
   const [shown, setShown] = useState(CELLS_AT_FIRST);
@@ -38,8 +41,22 @@ const keyCell = ({ key, isTextLikeHex }) =>
     ${isTextLikeHex && html`<span class="chip" title="The key is this text, and not bytes shown as hex">text</span>`}
   </div>`;
 
+/** @type {(columns: { name: string }[], rows: import("./rows.js").Row[]) => View} */
+function typedRowTable(columns, rows) {
+  /** @type {(column: { name: string }) => import("../../ui/table.js").Column<import("./rows.js").Row>} */
+  const column = ({ name }) => ({
+    title: name,
+    cell({ cells }) {
+      const cell = cells.find(([column]) => column === name);
+      return cell ? html`<${Value} text=${cell[1]} />` : html`<i class="muted">NULL</i>`;
+    },
+  });
+  return table(rows, columns.map(column), { key: ({ id }) => id, isTall: true });
+}
+
 /** @type {(dataset: Dataset, rows: import("./rows.js").Row[]) => View} */
-function rowTable({ type }, rows) {
+function rowTable({ type, table: schema }, rows) {
+  if (schema) return typedRowTable(schema.columns, rows);
   const names = [...new Set(rows.flatMap(({ cells }) => cells.map(([column]) => column)))];
   /** @type {(name: string) => import("../../ui/table.js").Column<import("./rows.js").Row>} */
   const column = (name) => ({
@@ -84,12 +101,12 @@ function Browser({ dataset }) {
     : html`<${Empty}
         icon="dataset"
         title="It has no rows"
-        text="Programs, connectors and SQL inserts write them. Refresh once they have."
+        text=${isView(dataset) ? "Its query gives none yet." : "Programs, connectors and SQL inserts write them. Refresh once they have."}
       />`;
   return html`<${Card}>
     <div class="toolbar">
       <div class="row">
-        ${dataset.type !== "kijiTable" && html`<input type="search" aria-label="Key prefix" placeholder="Keys that begin with…" ...${typed} />`}
+        ${dataset.type !== "kijiTable" && !dataset.table && html`<input type="search" aria-label="Key prefix" placeholder="Keys that begin with…" ...${typed} />`}
         ${page.data && html`<span class="muted">${counted(page.data.rows.length, "row") + (next || cursor ? " on this page" : "")}</span>`}
         ${looksLikeHex(prefix) && html`<small>These keys begin with those bytes, or with that text.</small>`}
       </div>
@@ -117,11 +134,38 @@ function Browser({ dataset }) {
   <//>`;
 }
 
+/** @param {{ schema: NonNullable<Dataset["table"]> }} props */
+function Schema({ schema: { columns, primaryKey, indexes } }) {
+  /** @type {(column: (typeof columns)[number]) => string} */
+  const constraint = ({ name, isNotNull }) => {
+    if (primaryKey?.includes(name)) return "Primary key";
+    return isNotNull ? "Not null" : "";
+  };
+  return html`<${Card} title="Columns">
+      ${table(columns, [
+        { title: "Name", cell: ({ name }) => name },
+        { title: "Type", cell: ({ type }) => type },
+        { title: "Constraint", cell: constraint },
+      ])}
+    <//>
+    ${
+      indexes.length > 0 &&
+      html`<${Card} title="Indexes">
+        ${table(indexes, [
+          { title: "Name", cell: ({ name }) => name },
+          { title: "Columns", cell: ({ columns, isUnique }) => columns.join(", ") + (isUnique ? " (unique)" : "") },
+          { title: "State", cell: ({ isBuilt }) => (isBuilt ? "Built" : "Not built yet") },
+        ])}
+      <//>`
+    }`;
+}
+
 /** @param {{ dataset: Dataset }} props */
-function About({ dataset: { name, properties } }) {
+function About({ dataset: { name, properties, table: schema } }) {
   /** @type {Program[]} */
   const flows = useLoad(() => api.get(scoped`/datasets/${name}/flows`), [name]).data ?? [];
   return html`<div class="columns">
+    ${schema && html`<${Schema} schema=${schema} />`}
     ${
       Object.keys(properties).length > 0 &&
       html`<${Card} title="Properties">
@@ -159,8 +203,11 @@ export function DatasetPage({ name }) {
         dataset.data &&
         html`<${QueryLink} dataset=${dataset.data.name} />
           <a class="button" href=${link(["metadata", "datasets", name])}>Lineage</a>
-          <${Button} label="Truncate" icon="close" needs="writer" run=${truncate} />
-          <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />`
+          ${
+            !isView(dataset.data) &&
+            html`<${Button} label="Truncate" icon="close" needs="writer" run=${truncate} />
+              <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />`
+          }`
       }
     <//>
     ${loaded(dataset, (dataset) => html`<${Browser} dataset=${dataset} /><${About} dataset=${dataset} />`)}`;

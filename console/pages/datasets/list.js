@@ -14,7 +14,7 @@ import { Card, Chips, Heading, Reference } from "../../ui/page.js";
 import { Empty, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 
-/** An indexed table and a Kiji table need more than a name, so applications and the API make those. */
+/** An indexed table and a Kiji table need more than a name, so applications and the API make those. SQL makes its own. */
 const PLAIN_TYPES = ["table", "keyValueTable", "objectStore", "timeseriesTable"];
 
 const create = () =>

@@ -88,8 +88,23 @@ async function scan(name, ranges, cursor) {
   return { rows };
 }
 
+/** The server gives the values of SQL as text, and leaves NULL out. @type {(name: string, cursor: string) => Promise<RowPage>} */
+async function readTypedPage(name, cursor) {
+  /** @type {{ rows: { row: string, columns: Record<string, string> }[], next: string | null }} */
+  const { rows, next } = await api.get(scoped`/tables/${name}/rows`, { query: { limit: PAGE_ROWS, cursor } });
+  return {
+    rows: rows.map(({ row, columns }, index) => ({
+      id: `${cursor} ${index}`,
+      key: row,
+      cells: Object.entries(columns),
+    })),
+    next,
+  };
+}
+
 /** @type {(dataset: Dataset, prefix: string, cursor: string) => Promise<RowPage>} */
-export async function readPage({ name, type, properties }, prefix, cursor) {
+export async function readPage({ name, type, properties, table }, prefix, cursor) {
+  if (table) return readTypedPage(name, cursor);
   if (type === "kijiTable") return readKijiPage(name, cursor);
   const page = await scan(name, keyRanges(prefix), cursor);
   /** @param {string} hex */

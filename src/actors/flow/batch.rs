@@ -285,7 +285,8 @@ impl Batch<'_> {
             if wiring.source.is_none() {
                 self.record_replayed_read(source);
             }
-            self.enter_call(input_id, |handler, ctx| call_handler(handler, source, entry, ctx))
+            let plan = self.plan;
+            self.enter_call(input_id, |handler, ctx| call_handler(plan, handler, source, entry, ctx))
         })
     }
 
@@ -409,17 +410,18 @@ impl Batch<'_> {
 
 #[inline]
 pub fn call_handler(
+    plan: &FlowletPlan,
     handler: &mut dyn Flowlet,
     source: &InputSource,
     entry: &Entry<'_>,
     ctx: &Context,
 ) -> failure::Result {
-    let input = Input { entry, is_event: source.has_events() };
+    let input = Input { entry, is_event: source.has_events(), is_typed_change: false };
     match source {
         InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
         InputSource::Changes(_) => match unlogged_reason(entry.record.body) {
             Some(reason) => Err(Failure::traced(reason, "")),
-            None => handler.process(&input, ctx),
+            None => plan.with_input(source, entry, |input| handler.process(input, ctx)),
         },
         _ => handler.process(&input, ctx),
     }

@@ -100,14 +100,14 @@ fn key_call_id((log, offset): InputId) -> InputId {
 }
 
 #[inline]
-fn key_group(key: &KeyFunction, source: &InputSource, entry: &Entry<'_>) -> failure::Result<u8> {
+fn key_group(plan: &FlowletPlan, key: &KeyFunction, source: &InputSource, entry: &Entry<'_>) -> failure::Result<u8> {
     match source {
         InputSource::Timer => Ok(key_group_of(entry.record.key) as u8),
         InputSource::Changes(_) => match unlogged_reason(entry.record.body) {
             Some(reason) => Err(Failure::traced(reason, "")),
-            None => key(&Input { entry, is_event: false }),
+            None => plan.with_input(source, entry, key),
         },
-        _ => key(&Input { entry, is_event: source.has_events() }),
+        _ => key(&Input { entry, is_event: source.has_events(), is_typed_change: false }),
     }
 }
 
@@ -264,7 +264,7 @@ impl KeyedReader {
                 let result = match batch.stall_reason(id) {
                     Some(_) => Ok(FAILED),
                     None => with_original(wiring, &chunk.entry(offset)?, |source, original| {
-                        Ok(catch_panic(|| key_group(key, source, original)))
+                        Ok(catch_panic(|| key_group(batch.plan, key, source, original)))
                     })?,
                 };
                 if result.as_ref().is_err_and(Failure::needs_rebuild) {
@@ -290,9 +290,9 @@ impl KeyedReader {
         source: &InputSource,
         entry: &Entry<'_>,
     ) -> Result<failure::Result<u8>> {
-        let (key, mut found) = (self.key()?, FAILED);
+        let (plan, key, mut found) = (batch.plan, self.key()?, FAILED);
         let status = batch.enter_call(key_call_id(id), |_, ctx| {
-            ctx.without_txn(|| key_group(key, source, entry)).map(|key_group| found = key_group)
+            ctx.without_txn(|| key_group(plan, key, source, entry)).map(|key_group| found = key_group)
         })?;
         batch.leave_call();
         match status {

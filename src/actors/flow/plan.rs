@@ -8,9 +8,14 @@ use super::contention::Contention;
 use super::failure_isolation::FailureIsolation;
 use super::key_cache::KeyCache;
 use crate::apps::context::timers::FlowletTimers;
+use crate::apps::payload::Input;
 use crate::model::error::Result;
+use crate::model::event::{Entry, Record};
 use crate::model::names::Name;
+use crate::model::row::json::ChangeKeys;
 use crate::model::spec::FlowletSpec;
+use crate::model::spec::InputSource;
+use crate::storage::catalog::datasets;
 use crate::storage::catalog::wiring::{self, InputWiring};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
@@ -26,6 +31,8 @@ pub struct FlowletPlan {
     pub spec: FlowletSpec,
     pub wiring: FlowletWiring,
     pub inputs: Vec<InputWiring>,
+    /// The inputs that are the changes of SQL tables or of materialized views.
+    pub typed_changes: Vec<(Name, ChangeKeys)>,
     pub outputs: Vec<(Option<Name>, LogId)>,
     /// For each input of a flowlet with windows, the flowlets that lead to that input.
     pub upstream: Vec<Vec<UpstreamStage>>,
@@ -44,6 +51,18 @@ pub struct FlowletPlan {
 }
 
 impl FlowletPlan {
+    /// Calls `visit` with an input as the flowlet's code gets it.
+    #[inline]
+    pub fn with_input<T>(&self, source: &InputSource, entry: &Entry<'_>, visit: impl FnOnce(&Input<'_>) -> T) -> T {
+        let is_source = |name: &Name| matches!(source, InputSource::Changes(dataset) if dataset == name);
+        let Some((_, keys)) = self.typed_changes.iter().find(|(name, _)| is_source(name)) else {
+            return visit(&Input { entry, is_event: source.has_events(), is_typed_change: false });
+        };
+        let key = keys.text(entry.record.body);
+        let entry = Entry { record: Record { key: key.as_deref(), ..entry.record }, ..*entry };
+        visit(&Input { entry: &entry, is_event: false, is_typed_change: true })
+    }
+
     pub fn load(txn: &mut Txn, app: &AppRecord, run: &RunRecord, name: &Name, instances: usize) -> Result<Self> {
         let (flow, wiring) = app.flow(&run.program.name)?;
         let (spec, inputs) = (flow.flowlets[name].clone(), wiring::inputs(txn, wiring, run, flow, name)?);
@@ -55,8 +74,17 @@ impl FlowletPlan {
         let stages = |input: &InputWiring| {
             input.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect()
         };
+        let upstream = inputs.iter().filter(|_| spec.window.is_some()).map(stages).collect::<Result<_>>()?;
+        let mut typed_changes = Vec::new();
+        for source in &spec.from {
+            if let InputSource::Changes(dataset) = source {
+                let table = datasets::get(txn, &run.program.app.namespace.dataset(dataset.clone()))?.spec.table;
+                typed_changes.extend(table.map(|table| (dataset.clone(), ChangeKeys::new(&table))));
+            }
+        }
         Ok(Self {
-            upstream: inputs.iter().filter(|_| spec.window.is_some()).map(stages).collect::<Result<_>>()?,
+            upstream,
+            typed_changes,
             spec,
             wiring: wiring.flowlets[name],
             inputs,

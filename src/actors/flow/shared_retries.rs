@@ -34,7 +34,8 @@ const TIMER_MARGIN_MS: i64 = 1000;
 
 /// Begins the retry of an input or a timer.
 pub fn retry_handler(batch: &mut Batch<'_>, input: &DeferredInput) -> Result<CallStatus<()>> {
-    batch.enter_call(input.id, |handler, ctx| call_handler(handler, &input.source, &input.entry.as_entry(), ctx))
+    let plan = batch.plan;
+    batch.enter_call(input.id, |handler, ctx| call_handler(plan, handler, &input.source, &input.entry.as_entry(), ctx))
 }
 
 /// Gives the batch's deferred inputs their retries, each begun by `retry`, and then gives up on them. An error means

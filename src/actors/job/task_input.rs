@@ -97,7 +97,7 @@ impl TaskInput for MapInput {
             Some(Split::Events(log, offsets)) => {
                 let Some(offset) = offsets.next() else { return Ok(0) };
                 let entry = self.reader.get_or_insert_with(|| LogReader::new(*log)).entry(&**snapshot, offset)?;
-                let item = Item(ItemContent::Event(Input { entry: &entry, is_event: true }));
+                let item = Item(ItemContent::Event(Input { entry: &entry, is_event: true, is_typed_change: false }));
                 ctx.call(|| job.map(&item, ctx))
                     .await
                     .map_err(|failure| failed(format_args!("map of event {offset}"), failure))?;

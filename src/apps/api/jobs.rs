@@ -52,7 +52,8 @@ impl Context {
 }
 
 /// One item of a job's input: a stream event, a row of a dataset, or an entry of a time series. A row of a Kiji
-/// table has its entity id as the key, and its newest values under `family:qualifier`, all as JSON.
+/// table has its entity id as the key, and its newest values under `family:qualifier`, all as JSON. A row of a SQL table
+/// or of a materialized view has its primary key as text, and one value, which is a JSON object.
 pub struct Item<'a>(pub(crate) ItemContent<'a>);
 
 pub(crate) enum ItemContent<'a> {

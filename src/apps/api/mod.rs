@@ -6,4 +6,5 @@ pub mod handlers;
 pub mod jobs;
 pub mod kiji;
 pub mod services;
+pub mod sql_table;
 pub mod windows;

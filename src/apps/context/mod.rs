@@ -17,6 +17,7 @@ pub mod outputs;
 pub mod pending_metrics;
 pub mod program_log;
 mod service_calls;
+pub mod sql_table;
 pub mod timers;
 pub mod window_functions;
 

@@ -46,7 +46,11 @@ pub fn load_if_changed(
     if known.is_some() && stored.as_ref() == known {
         return Ok(None);
     }
-    let missing = || Error::not_found(format!("{name} does not exist; add it to the application's `datasets`"));
+    let missing = || {
+        Error::not_found(format!(
+            "{name} does not exist; add it to the application's `datasets`, or create it with SQL"
+        ))
+    };
     let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
     Ok(Some((Rc::new(Dataset::new(record)?), stored)))
 }

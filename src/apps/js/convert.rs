@@ -159,7 +159,7 @@ pub fn text<'js>(value: &Value<'js>, what: &str) -> Result<Text<'js>> {
 }
 
 #[cold]
-fn unpaired_surrogate(value: &Value<'_>, what: &str) -> rquickjs::Error {
+pub fn unpaired_surrogate(value: &Value<'_>, what: &str) -> rquickjs::Error {
     Exception::throw_type(value.ctx(), &format!("{what} has an unpaired surrogate; use toWellFormed()"))
 }
 

@@ -175,7 +175,11 @@ impl JsInstance {
 
     #[inline]
     pub fn input<'js>(js: &Ctx<'js>, input: &Input<'_>) -> rquickjs::Result<Value<'js>> {
-        if input.is_event { ffi::event(js, input.entry) } else { convert::from_json(js, input.bytes()) }
+        match input {
+            Input { is_event: true, entry, .. } => ffi::event(js, entry),
+            Input { is_typed_change: true, .. } => datasets::from_change(js, input.bytes()),
+            _ => convert::from_json(js, input.bytes()),
+        }
     }
 
     pub fn call_hook(&self, name: &str, ctx: &Context) -> Result {

@@ -14,9 +14,9 @@
  * @typedef {Record<"text" | "headersJson", () => string> & Record<"bytes" | "json" | "key" | "timestamp" | "offset", () => unknown>} EventReaders
  */
 
-/** @typedef {{ parse(json: string, reviver: typeof exactInteger): unknown, rawJSON(json: string): object }} ExactJson */
+/** @typedef {{ parse(json: string, reviver: typeof exactInteger): unknown, rawJSON(json: string): object, isRawJSON(value: unknown): value is { rawJSON: string } }} ExactJson */
 
-const { parse, rawJSON } = /** @type {ExactJson} */ (/** @type {unknown} */ (JSON));
+const { parse, rawJSON, isRawJSON } = /** @type {ExactJson} */ (/** @type {unknown} */ (JSON));
 const { stringify } = JSON;
 
 /**
@@ -27,6 +27,31 @@ const { stringify } = JSON;
  */
 function exactInteger(_key, value, { source }) {
   return typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? BigInt(source) : value;
+}
+
+/** @type {(number: string) => string} */
+const significantDigits = (number) => number.replace(/e.*|[-.]/g, "").replace(/^0+|0+$/g, "");
+
+/**
+ * Also keeps a fraction that a number would print with other digits, as raw JSON.
+ * @type {typeof exactInteger}
+ */
+function exactNumber(key, value, context) {
+  const read = exactInteger(key, value, context);
+  const isRounded = typeof read === "number" && significantDigits(String(read)) !== significantDigits(context.source);
+  return isRounded ? rawJSON(context.source) : read;
+}
+
+/**
+ * A change of a SQL table. A column that a number can't hold is a string, as it is in a row that `get` returns.
+ * @param {string} json
+ */
+function parseChange(json) {
+  const change = /** @type {Record<string, Record<string, unknown> | null>} */ (parse(json, exactNumber));
+  for (const row of [change.before ?? {}, change.after ?? {}]) {
+    for (const [name, value] of Object.entries(row)) if (isRawJSON(value)) row[name] = value.rawJSON;
+  }
+  return change;
 }
 
 /**
@@ -174,6 +199,11 @@ export default function install(host) {
   return {
     /** @param {string} json */
     parseExactly: (json) => parse(json, exactInteger),
+
+    /** JSON's own `null` is raw, which tells it from SQL's NULL. @param {string} json */
+    parseJsonb: (json) => parse(json, exactNumber) ?? rawJSON("null"),
+
+    parseChange,
 
     /** @param {unknown} value */
     stringifyState: (value) => stringify(value, keepNumber),

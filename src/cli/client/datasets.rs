@@ -31,7 +31,7 @@ enum Action {
     )]
     Create {
         dataset: String,
-        /// table, keyValueTable, objectStore, indexedTable, timeseriesTable or kijiTable
+        /// table, keyValueTable, objectStore, indexedTable, timeseriesTable or kijiTable. For a SQL table, use CREATE TABLE
         #[arg(long = "type", value_name = "TYPE", default_value = "table")]
         kind: String,
         /// May be repeated

@@ -118,6 +118,11 @@ fn write(task: &Task, access: &mut DatasetAccess<'_>, row: &Row) -> Result<usize
     if access.dataset.kind() == DatasetType::KijiTable {
         return write_entity(task, &mut access.kiji()?, row);
     }
+    if access.dataset.table().is_some() {
+        let mut json = Vec::new();
+        row.write_json(&mut json);
+        return access.put_json_row(&json).map(|()| json.len());
+    }
     let (config, kind, is_counter) =
         (&task.config, access.dataset.kind(), access.dataset.value_type == ValueType::Counter);
     let (key_column, mut json) = (config.text("dataset.key.column"), Vec::new());
@@ -158,6 +163,10 @@ impl Sink for DatasetWriter {
             (writes, bytes) = (0, 0);
             let (dataset, mut key, mut rejected) =
                 (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
+            // A materialized view fails the sink, since no row is at fault.
+            if dataset.table().is_some() {
+                dataset.writable_table()?;
+            }
             for (offset, row) in &rows {
                 txn.set_savepoint();
                 match write(task, &mut dataset.access(txn, &mut key, task.clock.now_ms()), row) {

@@ -3,10 +3,10 @@ use serde_json::Value;
 
 use super::check::check_row;
 use super::datum::{Datum, Interval, encoded_values, push_list};
-use super::json::{RowDecoder, normalize, write_object};
+use super::json::{ChangeKeys, KeyColumns, RowDecoder, normalize, write_object};
 use super::text::DAY_US;
 use crate::model::sql_type::{SqlType, sql_fields};
-use crate::model::table_schema::{ColumnDefault, TableColumn};
+use crate::model::table_schema::{ColumnDefault, RowLayout, TableColumn, TableSchema};
 
 fn columns(declared: &[(&str, SqlType)]) -> Vec<TableColumn> {
     declared.iter().map(|(name, sql_type)| TableColumn::new(name, sql_type.clone())).collect()
@@ -200,4 +200,30 @@ fn equal_jsonb_values_have_equal_bytes() {
         assert_eq!(String::from_utf8(normalize(json.as_bytes()).unwrap()).unwrap(), expected);
     }
     assert!(normalize(b"1e9999999").is_err() && normalize(b"1 1").is_err());
+}
+
+#[test]
+fn a_key_is_a_value_or_an_array_of_values() {
+    let declared = columns(&[("id", SqlType::Long), ("country", SqlType::String), ("tags", SqlType::Json)]);
+    let table = |key: &[usize]| TableSchema::new(declared.clone(), RowLayout::Keyed(key.into()));
+    let (json, mut row) = (r#"{"id": 7, "country": "DE", "tags": [1]}"#, Vec::new());
+    RowDecoder::of_all(&declared).decode(json.as_bytes(), &mut row).unwrap();
+    let change = format!(r#"{{"op":"delete","before":{json},"after":null}}"#);
+    for (positions, key, text) in [
+        (&[1][..], r#""DE""#, "DE"),
+        (&[0], "[7]", "7"),
+        (&[2], "[1]", "[1]"),
+        (&[1, 0], r#"[ "DE", 7.0 ]"#, r#"["DE",7]"#),
+        (&[], "[]", "[]"),
+    ] {
+        let table = table(positions);
+        let whole = KeyColumns::primary(&table).unwrap().whole(key.as_bytes());
+        assert_eq!(whole, Ok(super::sort_key::of_columns(&row, positions)), "{key}");
+        assert_eq!(ChangeKeys::new(&table).text(change.as_bytes()), Some(text.into()));
+    }
+    let table = table(&[1, 0]);
+    let (key, stored) = (KeyColumns::primary(&table).unwrap(), super::sort_key::of_columns(&row, &[1, 0]));
+    let covers = |prefix: &str| stored.starts_with(&key.prefix(prefix.as_bytes()).unwrap());
+    assert_eq!([r#""D""#, r#"["D"]"#, r#"["DE"]"#, r#""E""#].map(covers), [true, false, true, false]);
+    assert!([r#""DE""#, r#"["DE", 7, 8]"#, r#"["DE", "x"]"#].iter().all(|json| key.whole(json.as_bytes()).is_err()));
 }

@@ -9,6 +9,8 @@ const NULL_FIRST: u8 = 0x01;
 const NULL_LAST: u8 = 0xfe;
 /// The first byte of zero. That of a positive number is higher by its length, and that of a negative one lower.
 const ZERO: u8 = 0x40;
+/// What follows the bytes of a text. Without it, a key is the beginning of the keys of all longer texts.
+pub const BYTES_END: [u8; 2] = [0, 1];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Direction {
@@ -35,7 +37,7 @@ pub fn push(key: &mut Vec<u8>, datum: Datum<'_>) {
                 key.extend_from_slice(part);
                 key.extend((part.last() == Some(&0)).then_some(0xff));
             }
-            key.extend_from_slice(&[0, 1]);
+            key.extend_from_slice(&BYTES_END);
         }
         Datum::Interval(Interval { months, days, nanoseconds }) => {
             [months.into(), days.into(), nanoseconds.into()].into_iter().for_each(|part| push_number(key, part));

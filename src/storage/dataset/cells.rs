@@ -164,6 +164,19 @@ impl Scan {
         Self { start: row, start_column: column, ..self }
     }
 
+    /// The scan with each bound that is set converted. `convert` is also told whether the bound is the prefix.
+    pub(crate) fn with_converted_bounds(&self, convert: impl Fn(&[u8], bool) -> Result<Vec<u8>>) -> Result<Self> {
+        let unless_empty =
+            |bound: &[u8], is_prefix| if bound.is_empty() { Ok(Vec::new()) } else { convert(bound, is_prefix) };
+        Ok(Self {
+            start: unless_empty(&self.start, false)?,
+            start_column: Vec::new(),
+            stop: self.stop.as_deref().map(|stop| convert(stop, false)).transpose()?,
+            prefix: unless_empty(&self.prefix, true)?,
+            limit: self.limit,
+        })
+    }
+
     /// The columns of a row that this scan of rows covers.
     pub(crate) fn columns_of(&self, row: &[u8]) -> Self {
         Self::all().start(if row == self.start { self.start_column.as_slice() } else { &[] })

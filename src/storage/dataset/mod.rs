@@ -11,7 +11,7 @@ pub mod sql_rows;
 pub mod staged_writes;
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
@@ -25,6 +25,7 @@ use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::{DatasetType, ValueType, counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::check_key_size;
+use crate::model::row::json::RowDecoder;
 use crate::model::schema::Schema;
 use crate::model::table_schema::TableSchema;
 
@@ -58,6 +59,7 @@ pub struct Dataset {
     pub schema: Option<Schema>,
     indexed: Vec<String>,
     changelog: Option<Arc<Changelog>>,
+    row_decoder: OnceLock<RowDecoder>,
 }
 
 impl Dataset {
@@ -67,6 +69,7 @@ impl Dataset {
         Ok(Self {
             indexed: spec.indexed_columns().into_iter().map(str::to_owned).collect(),
             changelog: Changelog::of(&record)?,
+            row_decoder: OnceLock::new(),
             value_type,
             ttl,
             schema,

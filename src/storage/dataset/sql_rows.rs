@@ -17,6 +17,7 @@ use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
 use crate::model::event::{KEY_BYTES_MAX, check_key_size};
+use crate::model::row::json::RowDecoder;
 use crate::model::row::{Datum, cell_rows, check_row, push_cell_row, sort_key};
 use crate::model::table_schema::{RowLayout, TableSchema};
 use crate::storage::records::datasets::DatasetRecord;
@@ -61,6 +62,12 @@ impl Dataset {
         spec.table.as_deref().ok_or_else(|| Error::invalid(format!("{name} is a {}, not a SQL table", spec.kind)))
     }
 
+    /// Reads all columns of a table, and refuses members that it has no column for.
+    pub fn row_decoder(&self) -> &RowDecoder {
+        let columns = self.table().map_or(&[][..], |table| &table.columns);
+        self.row_decoder.get_or_init(|| RowDecoder::of_all(columns).refusing_unknown_members())
+    }
+
     /// The schema of a table whose rows statements and programs may write.
     pub fn writable_table(&self) -> Result<&TableSchema> {
         if self.kind() == DatasetType::MaterializedView { Err(self.refuse_write()) } else { self.expect_table() }
@@ -96,6 +103,15 @@ impl DatasetAccess<'_> {
     pub fn replace_row(&mut self, key: &[u8], row: &[u8]) -> Result<()> {
         check_row(&self.dataset.writable_table()?.columns, row).map_err(|error| error.at(&self.dataset.record.name))?;
         self.write_row(key, row)
+    }
+
+    /// [`Self::put_row`] for a JSON object, in which a column that is left out gets its default.
+    pub fn put_json_row(&mut self, json: &[u8]) -> Result<()> {
+        let (table, mut row) = (self.dataset.writable_table()?, Vec::with_capacity(json.len()));
+        let decoded = self.dataset.row_decoder().decode_with_defaults(json, self.now_ms.cast_signed() * 1000, &mut row);
+        decoded.map_err(|error| error.at(&self.dataset.record.name))?;
+        let key = cell_key(table, &row).unwrap_or_else(|| new_row_id(self.now_ms));
+        self.write_row(&key, &row)
     }
 
     pub fn delete_row(&mut self, key: &[u8]) -> Result<()> {

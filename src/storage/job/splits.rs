@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetType;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::Namespace;
+use crate::model::row::cell_rows;
+use crate::model::row::json::{KeyColumns, write_object};
 use crate::model::spec::JobInput;
 use crate::model::text::to_json;
 use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::cells::{self, Section, split_key, write_key};
 use crate::storage::dataset::kiji::{ReadRequest, Row, RowPage};
-use crate::storage::dataset::{Dataset, KeyedRow, RowCollector};
+use crate::storage::dataset::{Dataset, DatasetAccess, KeyedRow, RowCollector};
 use crate::storage::engine::store::{KeyRange, LogId, Snapshot};
 use crate::storage::txn::Txn;
 
@@ -57,6 +59,7 @@ pub fn plan(
         }
         JobInput::Dataset(name) => {
             let dataset = Arc::new(Dataset::new(datasets::get(&mut txn, &namespace.dataset(name.clone()))?)?);
+            dataset.check_readable()?;
             let bounds = bounds(&**snapshot, &dataset, check)?;
             Ok(bounds
                 .array_windows()
@@ -115,6 +118,9 @@ pub fn read_page(
         };
         return Ok((rows.iter().map(as_json).collect(), rest.start));
     }
+    if dataset.table().is_some() {
+        return read_typed_page(&mut dataset.access(&mut txn, &mut scratch, now_ms), cells, row_bytes_max);
+    }
     let (mut rows, mut rest) = (RowCollector::new(PAGE_ROWS, PAGE_BYTES, row_bytes_max), cells.end.clone());
     dataset.access(&mut txn, &mut scratch, now_ms).visit_range(cells.clone(), &mut |row, column, value| {
         let is_taken =
@@ -131,4 +137,39 @@ pub fn read_page(
         rows.check_whole()?;
     }
     Ok((rows.rows, rest))
+}
+
+/// [`read_page`] for a SQL table or a materialized view. Each row has its key as text, and one value, which is its JSON.
+fn read_typed_page(
+    access: &mut DatasetAccess<'_>,
+    cells: &KeyRange,
+    bytes_max: usize,
+) -> Result<(Vec<KeyedRow>, Vec<u8>)> {
+    const ROW_OVERHEAD_BYTES: usize = 128;
+    let (record, table) = (&access.dataset.record, access.dataset.expect_table()?);
+    let (mut rows, mut rest, mut size_bytes) = (Vec::new(), cells.end.clone(), 0usize);
+    let bytes_max = bytes_max.saturating_add(PAGE_BYTES);
+    access.visit_range(cells.clone(), &mut |key, column, cell| {
+        if size_bytes >= PAGE_BYTES {
+            write_key(&mut rest, record.id, key, column);
+            return false;
+        }
+        for (row, copies) in cell_rows(cell) {
+            let (key, mut json) = (KeyColumns::primary(table).map(|key| key.text(row)).unwrap_or_default(), Vec::new());
+            write_object(&table.columns, row, &mut json);
+            size_bytes = size_bytes.saturating_add((json.len() + ROW_OVERHEAD_BYTES).saturating_mul(copies as usize));
+            if size_bytes > bytes_max {
+                return false;
+            }
+            rows.extend(std::iter::repeat_n((key, vec![(column.to_vec(), json)]), copies as usize));
+        }
+        true
+    })?;
+    if size_bytes > bytes_max {
+        return Err(Error::too_large(format!(
+            "a row of {} with its identical copies is too large for a job (call_bytes_max)",
+            record.name
+        )));
+    }
+    Ok((rows, rest))
 }

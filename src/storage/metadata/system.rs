@@ -12,6 +12,7 @@ use crate::model::metadata::entity::Entity;
 use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROPERTY};
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
 use crate::model::sql_type::SqlType;
+use crate::model::table_schema::TableColumn;
 use crate::model::view::StreamView;
 use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
@@ -76,9 +77,17 @@ fn schema_of_layout(layout: &Layout) -> Result<String> {
     Ok(schema.to_string())
 }
 
+fn schema_of_columns(columns: &[TableColumn]) -> String {
+    nested(columns.iter().map(|column| (column.name.clone(), schema_of(&column.sql_type))).collect()).to_string()
+}
+
 pub fn dataset(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: TimeMs) -> Result<()> {
     let property = |key: &str| spec.properties.get(key).cloned().unwrap_or_default();
-    let schema = spec.layout.as_deref().map_or_else(|| Ok(property("schema")), schema_of_layout)?;
+    let schema = match (&spec.layout, &spec.table) {
+        (Some(layout), _) => schema_of_layout(layout)?,
+        (_, Some(table)) => schema_of_columns(&table.columns),
+        _ => property("schema"),
+    };
     let system = described(&property("description")).with("type", spec.kind).with("ttl", property("ttl"));
     describe(txn, &name.into(), system.with(SCHEMA_PROPERTY, schema).tagged(["batch", "explore"]), now_ms)
 }
@@ -94,7 +103,10 @@ pub fn stream(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()
     let system = Annotations::default().with("ttl", ttl_ms(stream.ttl)).tagged(["explore"]);
     let system = match txn.load(&keys::topic(id))? {
         Some(topic) => system.with("partitions", topic.partitions()).with(NAME_PROPERTY, topic.name),
-        None => system.with(SCHEMA_PROPERTY, STREAM_SCHEMA),
+        None => match &stream.schema {
+            Some(schema) => system.with(SCHEMA_PROPERTY, schema_of_columns(&schema.columns)),
+            None => system.with(SCHEMA_PROPERTY, STREAM_SCHEMA),
+        },
     };
     of_stream(txn, id).and_then(|entity| describe(txn, &entity, system, now_ms))
 }

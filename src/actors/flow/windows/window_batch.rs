@@ -19,7 +19,6 @@ use crate::apps::context::Context;
 use crate::apps::context::calls::CallStatus;
 use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
 use crate::apps::failure::{self, Failure, catch_panic};
-use crate::apps::payload::Input;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
@@ -216,13 +215,15 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         // backlog.
         let (input_id, latest_ms) = ((wiring.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
         with_original(wiring, entry, |source, original| {
-            let (input, is_alone) = (Input { entry: original, is_event: source.has_events() }, self.steps_max == 1);
+            let (plan, is_alone) = (self.batch.plan, self.steps_max == 1);
             let (mut outcome, mut stored_ms) = (InputOutcome::Unread, NEVER);
             let status = self.enter_call(input_id, |open_windows, scope| {
-                open_windows.add_input(&input, latest_ms, scope, &mut outcome)?;
+                plan.with_input(source, original, |input| {
+                    open_windows.add_input(input, latest_ms, scope, &mut outcome)
+                })?;
                 if let InputOutcome::Late(_) = outcome {
                     let label =
-                        if input.is_event { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
+                        if source.has_events() { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
                     scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
                 }
                 // Flushing within the call blames an accumulator that can't be stored on this input.
@@ -414,14 +415,15 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         let progress = &KeyGroupProgress { key_groups: 0, ..self.progress.clone() };
         let (open_windows, ahead_ms) = (&mut *self.open_windows, self.ahead_ms);
         let settled = shared_retries::settle(self.batch, |batch, deferred| {
-            let entry = &deferred.entry.as_entry();
+            let (plan, entry) = (batch.plan, &deferred.entry.as_entry());
             batch.enter_call(deferred.id, |_, ctx| match &deferred.source {
                 InputSource::Window => close_dead_letter(open_windows, entry, ctx),
                 source => {
-                    let (input, scope) =
-                        (Input { entry, is_event: source.has_events() }, WindowScope { ctx, shape, state, progress });
+                    let scope = WindowScope { ctx, shape, state, progress };
                     let latest_ms = (entry.time_ms + ahead_ms).cast_signed();
-                    open_windows.add_input(&input, latest_ms, &scope, &mut InputOutcome::Unread)
+                    plan.with_input(source, entry, |input| {
+                        open_windows.add_input(input, latest_ms, &scope, &mut InputOutcome::Unread)
+                    })
                 }
             })
         });

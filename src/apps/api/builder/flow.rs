@@ -226,7 +226,7 @@ mod tests {
         let key = flowlet.factory.key.unwrap()();
         let key_group = |body| {
             let entry = &Entry { offset: 0, time_ms: 0, record: Record { body, ..Record::default() } };
-            key(&Input { entry, is_event: true }).ok().map(u64::from)
+            key(&Input { entry, is_event: true, is_typed_change: false }).ok().map(u64::from)
         };
         assert_eq!([key_group(b"\"ada\""), key_group(b"{")], [Some(key_group_of(Some(b"ada"))), None]);
         assert_eq!(flowlet.spec.partition, Partition::Hash);

@@ -1,4 +1,4 @@
-//! The methods of every type of dataset but the Kiji table.
+//! The methods of every type of dataset but the Kiji table and those of SQL.
 
 use std::rc::Rc;
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
+use super::columns::{SqlTableJson, render_table};
 use super::programs::as_strings;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
@@ -29,6 +30,8 @@ const CLASSES: &[(DatasetType, &str)] = &[
     (DatasetType::IndexedTable, "lib.IndexedTable"),
     (DatasetType::TimeseriesTable, "lib.TimeseriesTable"),
     (DatasetType::KijiTable, "lib.KijiTable"),
+    (DatasetType::SqlTable, "lib.SqlTable"),
+    (DatasetType::MaterializedView, "lib.MaterializedView"),
 ];
 /// Further Java classes that mean one of those types here.
 const ALIASES: &[(DatasetType, &str)] =
@@ -46,7 +49,7 @@ fn parse_type(name: &str) -> Result<DatasetType> {
         in_package == Some(class) || class.rsplit('.').next().is_some_and(|word| word.eq_ignore_ascii_case(name))
     };
     CLASSES.iter().chain(ALIASES).find(|(_, class)| is_meant(class)).map(|(kind, _)| *kind).ok_or_else(|| {
-        let known = listed(CLASSES.iter().map(|(kind, _)| kind));
+        let known = listed(CLASSES.iter().map(|(kind, _)| kind).filter(|kind| kind.creating_statement().is_none()));
         Error::not_found(format!("there is no dataset type {}; there are {known}", quoted(name)))
     })
 }
@@ -60,6 +63,9 @@ struct DatasetJson {
     kind: Option<String>,
     properties: BTreeMap<String, String>,
     dataset_specs: Map<String, Value>,
+    /// Only for a SQL table or a materialized view.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    table: Option<SqlTableJson>,
     /// Only in the reply about one dataset, and only while its changes are read.
     #[serde(skip_serializing_if = "Option::is_none")]
     changelog: Option<ChangelogJson>,
@@ -74,10 +80,11 @@ struct ChangelogJson {
     flowlets: Vec<String>,
 }
 
-fn render(DatasetRecord { name, spec, .. }: DatasetRecord) -> DatasetJson {
+fn render(DatasetRecord { name, spec, is_filling, .. }: DatasetRecord) -> DatasetJson {
     let name = format!("{}{}", params::DATASET_PREFIX, name.name);
     let (kind, properties) = (class_name(spec.kind), spec.properties);
-    DatasetJson { name, kind, properties, dataset_specs: Map::new(), changelog: None }
+    let table = spec.table.map(|table| render_table(&table, is_filling));
+    DatasetJson { name, kind, properties, dataset_specs: Map::new(), table, changelog: None }
 }
 
 fn dataset_shape() -> Shape {
@@ -161,7 +168,7 @@ struct DatasetDefinition {
 
 pub const CREATE: About = |it| {
     it.is(TAG, "create dataset", "Create a dataset")
-        .note("Answers 404 for an unknown type, and 409 if it exists.")
+        .note("Answers 404 for an unknown type, and 409 if it exists. Only SQL creates a SQL table or a view.")
         .takes(Shape::of::<DatasetDefinition>(json!({ "typeName": "table", "properties": { "ttl": "3600" } })))
 };
 
@@ -176,7 +183,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
 
 pub const DELETE: About = |it| {
     it.is(TAG, "delete dataset", "Delete a dataset")
-        .note("Answers 409 while a program runs that may use it, or a deployed flow reads its changes.")
+        .note("Answers 409 while a program runs that may use it, or a deployed flow reads its changes, and for a view.")
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
@@ -193,7 +200,7 @@ pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
 
 pub const TRUNCATE: About = |it| {
     it.is(TAG, "truncate dataset", "Empty a dataset, even while it is in use")
-        .note("Answers 409 while a deployed flow reads its changes.")
+        .note("Answers 409 while a deployed flow reads its changes, and for a materialized view.")
         .alias("/admin/", "by admin path")
 };
 

@@ -4,6 +4,7 @@ mod apps;
 mod batch_programs;
 mod calls;
 mod changes;
+mod columns;
 mod consumers;
 mod datasets;
 pub mod dead_letters;

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::columns::{SqlColumnJson, render_columns};
 use super::ingest::KEY_HEADER;
 use crate::actors::streams::EventSelection;
 use crate::http::openapi::{About, Shape};
@@ -58,10 +59,17 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 }
 
 #[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 struct StreamJson<'a> {
     #[serde(flatten)]
     summary: StreamSummary<'a>,
     specification: String,
+    /// Only for a stream that `CREATE STREAM` has given columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    columns: Option<Vec<SqlColumnJson>>,
+    /// The column that says when an event happened.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    event_time: Option<&'a str>,
 }
 
 pub const GET: About = |it| {
@@ -70,8 +78,14 @@ pub const GET: About = |it| {
 };
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    let name = state.root.streams.get(&params::stream(&request)?)?.id.name;
-    json(StreamJson { summary: summary(&name), specification: json!({ "name": name }).to_string() })
+    let stream = state.root.streams.get(&params::stream(&request)?)?;
+    let (name, schema) = (&stream.id.name, stream.schema.as_deref());
+    json(StreamJson {
+        summary: summary(name),
+        specification: json!({ "name": name }).to_string(),
+        columns: schema.map(|schema| render_columns(&schema.columns)),
+        event_time: schema.and_then(|schema| Some(schema.columns[schema.event_time?].name.as_str())),
+    })
 }
 
 pub const CREATE: About = |it| it.is(TAG, "create stream", "Create a stream if it is missing");

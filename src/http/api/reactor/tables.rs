@@ -45,6 +45,8 @@ fn plain_row_query(sent: &str) -> String {
 struct TableRequest<'a> {
     request: &'a HttpRequest,
     table: DatasetName,
+    /// Whether it is a SQL table or a materialized view.
+    is_typed: bool,
     /// The query as it was sent, with its escapes.
     sent_query: String,
     query: Query,
@@ -54,12 +56,21 @@ struct TableRequest<'a> {
 
 impl<'a> TableRequest<'a> {
     fn new(state: &State, request: &'a HttpRequest, parameters: &[&str]) -> Result<Self> {
-        let table = state.control.datasets.get(&params::dataset(request)?)?.name;
+        let record = state.control.datasets.get(&params::dataset(request)?)?;
+        let (table, is_typed) = (record.name, record.spec.table.is_some());
         let sent = request.query_string();
         let sent_query = if variable(request, "row").is_some() { plain_row_query(sent) } else { sent.to_owned() };
         let query = Query::parse(&sent_query)?.only(&[parameters, &["encoding", "counter"]].concat())?;
         let encoding = query.text("encoding").map_or(Ok(Encoding::Ascii), Encoding::parse)?;
-        Ok(Self { request, table, encoding, has_counters: query.flag("counter")?.unwrap_or(false), sent_query, query })
+        Ok(Self {
+            request,
+            table,
+            is_typed,
+            encoding,
+            has_counters: query.flag("counter")?.unwrap_or(false),
+            sent_query,
+            query,
+        })
     }
 
     /// The row's key, from the path as it was sent, since routing replaces bytes that are not UTF-8. `after` segments
@@ -244,6 +255,7 @@ struct RowJson {
 pub const SCAN: About = |it| {
     let page = json!({ "rows": [{ "row": "apple", "columns": { "price": "2" } }], "next": "cGVhcg." });
     call_operation(it, "scan rows", "Read a page of rows")
+        .note("A SQL table or a materialized view takes only `limit` and `cursor`, and gives its values as text.")
         .query("start", Shape::text(), "The first row")
         .query("stop", Shape::text(), "The row to stop before")
         .query("prefix", Shape::text(), "What the rows' keys begin with")
@@ -256,6 +268,9 @@ pub const SCAN: About = |it| {
 
 pub async fn scan(state: State, request: HttpRequest) -> Reply {
     let call = TableRequest::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;
+    if call.is_typed {
+        return scan_typed(&state, call).await;
+    }
     let mut rows = call.range()?;
     if let Some(cursor) = call.query.text("cursor") {
         let (row, column) = cursor.split_once('.').unwrap_or((cursor, ""));
@@ -277,4 +292,18 @@ pub async fn scan(state: State, request: HttpRequest) -> Reply {
         |(row, columns): &(Vec<u8>, Columns)| RowJson { row: call.encoding.encode(row), columns: call.render(columns) };
     let next = page.next.map(|cell| [cell.0, cell.1].map(|part| Encoding::Base64.encode(&part)).join("."));
     json(RowPage { rows: page.rows.iter().map(row).collect(), next: Nullable(next) })
+}
+
+async fn scan_typed(state: &State, call: TableRequest<'_>) -> Reply {
+    let query = call.query.only(&["limit", "cursor"]).map_err(|error| error.at("to filter this table, use SQL"))?;
+    let from = query.text("cursor").filter(|cursor| !cursor.is_empty()).map(|cursor| {
+        let parts = cursor.split_once('.');
+        let position = parts.and_then(|(key, skipped)| Encoding::Base64.decode(key).ok().zip(skipped.parse().ok()));
+        position.ok_or_else(|| Error::invalid(format!("the cursor {} is not the `next` of a page", quoted(cursor))))
+    });
+    let (from, limit) = (from.transpose()?.unwrap_or_default(), query.count("limit", 100, PAGE_ROWS_MAX)?);
+    let page = state.control.datasets.scan_typed(&call.table, from, limit).await?;
+    let rows = page.rows.into_iter().map(|row| RowJson { row: row.key, columns: row.columns.into_iter().collect() });
+    let next = page.next.map(|(key, skipped)| format!("{}.{skipped}", Encoding::Base64.encode(&key)));
+    json(RowPage { rows: rows.collect(), next: Nullable(next) })
 }

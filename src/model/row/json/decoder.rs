@@ -84,8 +84,14 @@ impl RowDecoder {
     }
 
     /// For the rows that a program writes, where a member without a column is a mistake.
-    pub fn refusing_unknown_members(self) -> Self {
-        Self { refuses_unknown_members: true, ..self }
+    pub fn refusing_unknown_members(mut self) -> Self {
+        self.refuse_unknown_members();
+        self
+    }
+
+    fn refuse_unknown_members(&mut self) {
+        self.refuses_unknown_members = true;
+        self.columns.iter_mut().for_each(|column| column.decoder.refuse_unknown_members());
     }
 
     /// Adds the picked values to `row`, which a failure leaves as it was.
@@ -208,7 +214,7 @@ impl RowDecoder {
     fn unknown_member(&self, json: &[u8], at: usize) -> Error {
         let name = Reader { json, at }.name().map_or(&[][..], |name| name.bytes);
         let columns = listed(self.columns.iter().map(|column| &column.declared.name));
-        Error::invalid(format!("there is no column {}; the columns are {columns}", quoted(name)))
+        Error::invalid(format!("there is no {noun} {}; the {noun}s are {columns}", quoted(name), noun = self.noun))
     }
 }
 
@@ -232,6 +238,14 @@ impl ValueDecoder {
             _ => Parts::None,
         };
         Self { sql_type: sql_type.clone(), parts }
+    }
+
+    fn refuse_unknown_members(&mut self) {
+        match &mut self.parts {
+            Parts::Items(inner) | Parts::Entries(inner) => inner.refuse_unknown_members(),
+            Parts::Fields(fields) => fields.refuse_unknown_members(),
+            Parts::None | Parts::Json => {}
+        }
     }
 
     /// Checks a value, and adds it to the row if it is picked. Returns false for NULL.

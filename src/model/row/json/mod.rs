@@ -3,11 +3,13 @@
 //! each other's changes.
 
 mod decoder;
+mod keys;
 mod member_names;
 mod normalize;
 mod reader;
 mod writer;
 
 pub use self::decoder::{RowDecoder, decode_value};
+pub use self::keys::{ChangeKeys, KeyColumns};
 pub use self::normalize::normalize;
 pub use self::writer::{write_object, write_value};
