@@ -19,7 +19,7 @@ use crate::model::row::json::write_object;
 use crate::model::row::{Datum, check_row, sort_key};
 use crate::model::settings::Settings;
 use crate::storage::catalog::{datasets, outbox, streams};
-use crate::storage::dataset::cells::Scan;
+use crate::storage::dataset::cells::{Scan, all_sections};
 use crate::storage::dataset::sql_rows::cell_key;
 use crate::storage::dataset::{Dataset, DatasetAccess};
 use crate::storage::records::streams::StreamRecord;
@@ -118,14 +118,21 @@ impl Changer {
         Ok(())
     }
 
-    fn check_size(&self, txn: &Txn) -> Result<()> {
-        let (bytes, setting) = match self.target {
-            Target::Table(_) => (txn.size_bytes(), "query_memory_bytes_max"),
-            Target::Stream(_) => (self.body_bytes, "batch_bytes_max"),
+    fn check_size(&self, txn: &mut Txn) -> Result<()> {
+        let limit = self.statement_bytes_max;
+        let (is_over, setting) = match &self.target {
+            Target::Table(_) if txn.size_bytes() <= limit => return Ok(()),
+            // Almost half of a large insert is its reads of the keys. Unless that leaves some room, this would run
+            // again for every row.
+            Target::Table(dataset) => {
+                txn.widen_reads(all_sections(dataset.record.id));
+                (txn.size_bytes() > limit - limit / 16, "query_memory_bytes_max")
+            }
+            Target::Stream(_) => (self.body_bytes > limit, "batch_bytes_max"),
         };
-        if bytes > self.statement_bytes_max {
+        if is_over {
             return Err(Error::too_large(format!(
-                "the statement's changes are over {} bytes ({setting}) after {} rows; divide it into several",
+                "the statement's changes reach {} bytes ({setting}) after {} rows; divide it into several",
                 self.statement_bytes_max,
                 grouped(self.rows)
             )));

@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Server};
+use crate::harness::{Client, Server, eventually};
+use crate::sql::ENDLESS;
 
 #[track_caller]
 fn refuses(client: &Client, mistakes: &[(&str, u16, &str)]) {
@@ -132,7 +133,10 @@ fn a_view_keeps_its_columns_and_what_it_reads() {
         "ALTER TABLE t ADD COLUMN b INT",
     ]);
     server.crash();
-    assert_eq!(server.sql("SELECT * FROM whole JOIN t USING (id), total WHERE t.id = 2"), json!([[2, 7, 7, null, 14]]));
+    assert_eq!(
+        server.sql("SELECT * FROM whole JOIN t ON whole.id = t.id, total WHERE t.id = 2"),
+        json!([[2, 7, 2, 7, null, 14]])
+    );
     assert_eq!(server.sql("WITH t AS (SELECT 0 AS a) SELECT n FROM total, t"), json!([[14]]));
     refuses(
         &server,
@@ -212,4 +216,53 @@ fn a_repeated_submission_of_a_definition_does_not_run_again() {
         submit("e", "UPDATE t SET n = n + 1");
     }
     assert_eq!(server.sql("SELECT * FROM t"), json!([[2]]));
+}
+
+#[test]
+fn a_materialized_view_holds_on_to_what_it_was_planned_on() {
+    let server = Server::start();
+    let create =
+        "CREATE MATERIALIZED VIEW m (id, doc) AS\nSELECT id, coalesce(doc->'a', '{ }'), n * 0.5 AS half FROM v";
+    server.execute(&[
+        "CREATE TABLE t (id UUID PRIMARY KEY, doc JSONB, n NUMERIC(5,2))",
+        "CREATE VIEW v AS SELECT * FROM t",
+        "INSERT INTO t VALUES (uuid(), '{}', 0.15)",
+        create,
+        "CREATE MATERIALIZED VIEW IF NOT EXISTS m AS SELECT id FROM t",
+        "CREATE MATERIALIZED VIEW mixed AS SELECT doc FROM m UNION ALL SELECT id::text FROM m",
+        "CREATE INDEX ON m (half)",
+    ]);
+    assert_eq!(server.sql("SELECT doc, half::text FROM m WHERE half = 0.075"), json!([["{}", "0.075"]]));
+    assert_eq!(server.sql("DESCRIBE m"), json!([["id", "UUID"], ["doc", "JSONB"], ["half", "NUMERIC(7,3)"]]));
+    assert_eq!(server.sql("DESCRIBE mixed"), json!([["doc", "TEXT"]]));
+    assert_eq!(server.sql("SHOW CREATE MATERIALIZED VIEW m")[0][0], create);
+    assert_eq!(server.sql("EXPLAIN MATERIALIZED VIEW m"), server.sql(&format!("EXPLAIN {create}")));
+    refuses(
+        &server,
+        &[
+            (create, 409, "is a materialized view"),
+            ("CREATE OR REPLACE VIEW v AS SELECT * FROM t WHERE false", 409, "first drop m"),
+            ("DROP VIEW v", 409, "m, mixed"),
+            ("DROP TABLE m", 400, "is a materialized view"),
+            ("DELETE FROM m", 400, "read-only"),
+            ("TRUNCATE t", 409, "m"),
+        ],
+    );
+    assert_eq!(server.execute(&["DELETE FROM t", "FLUSH", "SELECT * FROM mixed"]), 0);
+    server.execute(&["DROP TABLE t CASCADE"]);
+    assert_eq!(names(&server), json!([]));
+}
+
+#[test]
+fn neither_a_definition_nor_a_flush_waits_for_a_turn_to_run() {
+    let server = Server::start();
+    server.put("/system/services/explore.service/instances", r#"{"instances": 1}"#).ok();
+    let running = server.submit(ENDLESS);
+    eventually(|| server.get(&running).json()["status"].clone(), "RUNNING");
+    server.execute(&["CREATE TABLE t (a INT)", "FLUSH"]);
+    let waiting = server.submit("INSERT INTO t VALUES (1)");
+    for query in [waiting, running] {
+        server.post(&format!("{query}/cancel"), "").ok();
+    }
+    assert_eq!(server.sql("SELECT * FROM t"), json!([]));
 }

@@ -126,10 +126,10 @@ fn a_statement_is_bounded_by_its_memory() {
         "CREATE TABLE t (id INT PRIMARY KEY, at TIMESTAMP)",
         &format!("INSERT INTO t VALUES {}", values.join(",")),
     ]);
-    server.execute(&["INSERT INTO t SELECT value FROM range(3000, 10000)"]);
-    server.sql_fails("INSERT INTO t SELECT value FROM range(10000, 1000000)", "query_memory_bytes_max");
+    server.execute(&["INSERT INTO t SELECT value FROM range(3000, 60000)"]);
+    server.sql_fails("INSERT INTO t SELECT value FROM range(60000, 1000000)", "query_memory_bytes_max");
     server.crash();
-    assert_eq!(server.sql("SELECT count(*), count(at), count(DISTINCT id) FROM t"), json!([[10_000, 3000, 10_000]]));
+    assert_eq!(server.sql("SELECT count(*), count(at), count(DISTINCT id) FROM t"), json!([[60_000, 3000, 60_000]]));
 }
 
 #[test]

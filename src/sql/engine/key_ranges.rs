@@ -31,9 +31,13 @@ fn literal(expr: &Expr, column: &SqlField) -> Option<Vec<u8>> {
     if !is_ordered || own.is_nested() || value.is_null() || kind != own && !(kind.is_string() && own.is_string()) {
         return None;
     }
+    Some(key_of(Datum::at(&encode_scalar(value).ok()?, 0)))
+}
+
+fn key_of(value: Datum<'_>) -> Vec<u8> {
     let mut key = Vec::new();
-    sort_key::push(&mut key, Datum::at(&encode_scalar(value).ok()?, 0));
-    Some(key)
+    sort_key::push(&mut key, value);
+    key
 }
 
 fn compared(operator: Operator, key: Vec<u8>) -> Option<Span> {
@@ -41,8 +45,8 @@ fn compared(operator: Operator, key: Vec<u8>) -> Option<Span> {
         Operator::Eq => (key.clone(), Some(past(&key))),
         Operator::Lt => (Vec::new(), Some(key)),
         Operator::LtEq => (Vec::new(), Some(past(&key))),
-        Operator::Gt => (past(&key), None),
-        Operator::GtEq => (key, None),
+        Operator::Gt => (past(&key), Some(key_of(Datum::Null))),
+        Operator::GtEq => (key, Some(key_of(Datum::Null))),
         _ => return None,
     })
 }

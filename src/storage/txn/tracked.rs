@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Txn;
+use super::{ENTRY_OVERHEAD_BYTES, Txn};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::{Chunk, Selection};
@@ -43,6 +43,22 @@ impl TrackedSnapshot {
             };
             *reads = std::mem::take(&mut *reads).into_iter().map(widened).collect();
         }
+    }
+}
+
+impl Txn {
+    /// Frees the memory of the point reads in a range, and makes the commit depend on all of the range instead.
+    pub fn widen_reads(&mut self, range: KeyRange) {
+        let mut freed_bytes = 0;
+        self.reads.retain(|key, value| {
+            let is_covered = range.start[..] <= key[..] && key[..] < range.end[..];
+            freed_bytes +=
+                if is_covered { key.len() + value.as_ref().map_or(0, Bytes::len) + ENTRY_OVERHEAD_BYTES } else { 0 };
+            !is_covered
+        });
+        self.size_bytes -= freed_bytes;
+        self.savepoint.size_bytes = self.savepoint.size_bytes.min(self.size_bytes);
+        self.ranges.push(range);
     }
 }
 

@@ -19,7 +19,7 @@ use crate::sql::definition::{Definition, IfExists, NewObject, identifier, identi
 use crate::sql::engine::binding::{self, Binder, Scope, renamed};
 use crate::sql::engine::errors::{explained, user_error};
 use crate::sql::engine::types::declared;
-use crate::sql::engine::types::text_types::{text_type_of, type_of_field};
+use crate::sql::engine::types::text_types::{certain_text_types, type_of_field};
 use crate::sql::engine::{trace, view_planner};
 use crate::sql::worker_protocol::InsertLineage;
 use crate::storage::records::plain_views::PlainView;
@@ -196,7 +196,7 @@ pub async fn view_query(binder: &mut Binder<'_>, view: &ViewSyntax) -> Result<(L
 
 /// The plan that maintains a materialized view.
 pub fn maintained(binder: &Binder<'_>, view: &ViewSyntax, query: LogicalPlan) -> Result<ViewPlan> {
-    let text_types: Vec<_> = query.schema().fields().iter().map(|field| text_type_of(field)).collect();
+    let text_types = certain_text_types(&query)?;
     let mut plan = view_planner::plan_view(binder.session, query, view.emits_on_close)?;
     for (column, text_type) in plan.schema.columns.iter_mut().zip(text_types) {
         if let Some(text_type) = text_type {

@@ -15,13 +15,12 @@ use crate::model::error::{Error, listed};
 use crate::model::row::Datum;
 use crate::model::sql_type::SqlType;
 use crate::model::table_schema::TableColumn;
-use crate::sql::engine::arrow_rows::ColumnEncoder;
+use crate::sql::engine::arrow_rows::{ColumnEncoder, sql_type_of};
 use crate::sql::engine::columns;
 use crate::sql::engine::connection::ServerConnection;
 use crate::sql::engine::errors::{explained, refused, user_error};
 use crate::sql::engine::runner::{PIECE_BYTES, Runner};
 use crate::sql::engine::types::assignment::{self, encoded};
-use crate::sql::engine::types::text_types::type_of_field;
 use crate::sql::table::Table;
 use crate::sql::worker_protocol::{ToServer, push_field};
 
@@ -101,14 +100,14 @@ pub fn repeated(expressions: Vec<ast::Expr>, times: usize) -> Result<ast::Query>
 }
 
 pub struct RowEncoder {
-    /// The type of each of the query's columns.
+    /// The type of each of the query's columns. JSONB and UUID count as text, and so are checked again.
     types: Vec<SqlType>,
     columns: Vec<(TableColumn, Supply)>,
 }
 
 impl RowEncoder {
     pub fn new(query: &DFSchema, columns: &[TableColumn], supplies: Vec<Supply>) -> Result<Self> {
-        let types = query.fields().iter().map(|field| type_of_field(field)).collect::<Result<Vec<_>>>()?;
+        let types = query.fields().iter().map(|field| sql_type_of(field.data_type())).collect::<Result<Vec<_>>>()?;
         for (column, supply) in columns.iter().zip(&supplies) {
             if let Supply::Column(index) = supply {
                 assignment::check(&types[*index], &column.sql_type).map_err(|error| in_column(error, column))?;

@@ -119,11 +119,8 @@ impl WritePlan {
                     return Err(user_error("ON CONFLICT DO UPDATE needs the columns of a key, as in ON CONFLICT (id)"));
                 }
                 ast::OnConflictAction::DoUpdate(ast::DoUpdate { assignments, selection: condition }) => {
-                    let alias = match (&insert.table_alias, &insert.table) {
-                        (Some(alias), _) => normalized(&alias.alias),
-                        (None, ast::TableObject::TableName(name)) => relation_name(binder.session, name)?,
-                        _ => return Err(refused()),
-                    };
+                    let ast::TableObject::TableName(name) = &insert.table else { return Err(refused()) };
+                    let alias = relation_name(binder.session, name)?;
                     let selection = Selection { alias, assignments: Some(assignments), others: Vec::new(), condition };
                     let planned = upsert.insert(Box::new(Upsert { key: keys[0].clone(), selection }));
                     if !runs {

@@ -57,9 +57,7 @@ fn adapt_operands(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>
         }
         Expr::Between(Between { expr, low, high, .. }) => unify(vec![expr, low, high], schema)?,
         Expr::InList(InList { expr, list, .. }) => unify([&mut **expr].into_iter().chain(list).collect(), schema)?,
-        Expr::ScalarFunction(call) if CHOOSERS.contains(&call.name()) => {
-            make_exact(&mut call.args.iter_mut().collect::<Vec<_>>(), schema)
-        }
+        Expr::ScalarFunction(call) if CHOOSERS.contains(&call.name()) => unify(call.args.iter_mut().collect(), schema)?,
         Expr::Case(case) => {
             let compared = case.when_then_expr.iter_mut().map(|(when, _)| &mut **when);
             let compared = case.expr.as_deref_mut().map(|base| [base].into_iter().chain(compared).collect());

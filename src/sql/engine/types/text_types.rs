@@ -4,9 +4,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Int64Type};
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
+use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature, Volatility,
+    ColumnarValue, Expr, ExprSchemable, LogicalPlan, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
+    Signature, TypeSignature, Volatility,
 };
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
@@ -59,6 +63,59 @@ pub fn parsed_bytes(sql_type: &SqlType, written: &str) -> Result<Vec<u8>> {
 /// The canonical form of a JSONB or a UUID.
 pub fn canonical(sql_type: &SqlType, written: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&parsed_bytes(sql_type, written)?).into_owned())
+}
+
+/// The type of each column of a plan that is sure to be JSONB or a UUID. DataFusion also gives that metadata to a union
+/// or a `coalesce` that mixes in other text. If a plan does so anywhere, all its columns count as text.
+pub fn certain_text_types(plan: &LogicalPlan) -> Result<Vec<Option<SqlType>>> {
+    let types = |plan: &LogicalPlan| plan.schema().fields().iter().map(|field| text_type_of(field)).collect::<Vec<_>>();
+    let mut is_mixed = false;
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Union(union) = node {
+            let differs = |input: &LogicalPlan| {
+                types(node).iter().zip(types(input)).any(|(all, own)| all.is_some() && *all != own)
+            };
+            is_mixed |= union.inputs.iter().any(|input| differs(input));
+        }
+        let schema = merge_schema(&node.inputs());
+        // The analyzer gives the projections below a union the fields of that union.
+        if let LogicalPlan::Projection(projection) = node {
+            let own = |expr: &Expr| text_type_of(&expr.clone().unalias().to_field(&schema).ok()?.1);
+            is_mixed |=
+                projection.expr.iter().zip(types(node)).any(|(expr, given)| given.is_some() && given != own(expr));
+        }
+        node.apply_expressions(|expr| {
+            is_mixed |= expr.exists(|expr| Ok(mixes_in_text(expr, &schema)))?;
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    Ok(types(plan).into_iter().map(|sql_type| sql_type.filter(|_| !is_mixed)).collect())
+}
+
+fn mixes_in_text(expr: &Expr, schema: &DFSchema) -> bool {
+    let operands: Vec<&Expr> = match expr {
+        Expr::ScalarFunction(call)
+            if [TO_JSONB, TO_UUID, JSON_MEMBER].contains(&call.name().trim_start_matches(TRY)) =>
+        {
+            return false;
+        }
+        Expr::ScalarFunction(call) => call.args.iter().collect(),
+        Expr::AggregateFunction(call) => call.params.args.iter().collect(),
+        Expr::WindowFunction(call) => call.params.args.iter().collect(),
+        Expr::Case(case) => {
+            case.when_then_expr.iter().map(|(_, then)| &**then).chain(case.else_expr.as_deref()).collect()
+        }
+        _ => return false,
+    };
+    let Some(result) = expr.to_field(schema).ok().and_then(|(_, field)| text_type_of(&field)) else { return false };
+    operands.into_iter().any(|operand| match operand {
+        Expr::Literal(value, _) => {
+            value.try_as_str().flatten().is_some_and(|text| !canonical(&result, text).is_ok_and(|it| it == text))
+        }
+        _ => operand
+            .to_field(schema)
+            .is_ok_and(|(_, it)| it.data_type().is_string() && text_type_of(&it).as_ref() != Some(&result)),
+    })
 }
 
 pub fn functions() -> Vec<ScalarUDF> {
