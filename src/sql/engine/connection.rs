@@ -63,7 +63,7 @@ impl ServerConnection {
             match serde_json::from_slice(&json)? {
                 ToWorker::Query(query) => drop(queries.send(query)),
                 ToWorker::Answer(number, answer) => {
-                    drop(self.waiting.lock().remove(&number).map(|asker| asker.send((answer, raw)).is_ok()))
+                    self.waiting.lock().remove(&number).into_iter().for_each(|asker| drop(asker.send((answer, raw))))
                 }
             }
         }
