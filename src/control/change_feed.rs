@@ -19,7 +19,7 @@ use crate::storage::catalog::changelogs::{self, ClientRetention};
 use crate::storage::catalog::datasets;
 use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::{self, Section};
-use crate::storage::dataset::changelog::{RowFormat, visit_as_inserts};
+use crate::storage::dataset::changelog::{INSERTS_PAGE_BYTES, RowFormat, visit_as_inserts};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot};
 use crate::storage::log::{self, LogReader};
 use crate::storage::records::keys;
@@ -174,7 +174,7 @@ impl ChangeFeed {
     pub fn read_page(&mut self, mut visit: impl FnMut(FeedItem<'_>)) -> Result<()> {
         if let Some(RowsLeft { snapshot, format, cells }) = &mut self.rows {
             let mut txn = Txn::new(snapshot.clone(), false);
-            visit_as_inserts(&mut txn, format, cells, |body| visit(FeedItem::Row(body)))
+            visit_as_inserts(&mut txn, format, cells, INSERTS_PAGE_BYTES, |body| visit(FeedItem::Row(body)))
                 .map_err(|error| error.at("the rows could not all be sent"))?;
             if cells.is_empty() {
                 self.rows = None;

@@ -188,9 +188,9 @@ impl Exchange<'_> {
     }
 
     fn ended(&mut self, error: &io::Error) -> Error {
-        match self.worker.process.end().blocking_recv() {
+        match self.worker.process.end_and_wait() {
             // Rust aborts when an allocation fails.
-            Ok(Some(libc::SIGABRT)) => self.out_of_memory(),
+            Some(libc::SIGABRT) => self.out_of_memory(),
             _ => Error::unavailable(format!(
                 "the worker for SQL has ended while it computed {}: {error}",
                 self.program.description

@@ -70,6 +70,13 @@ impl Process {
         }
         signal
     }
+
+    /// Like [`Self::end`], for a caller that may block, even on a thread of the asynchronous runtime.
+    pub fn end_and_wait(&mut self) -> Option<i32> {
+        let mut child = self.0.take()?;
+        let _ = child.kill();
+        child.wait().ok()?.signal()
+    }
 }
 
 impl Drop for Process {

@@ -131,6 +131,8 @@ mod users;
 #[cfg(feature = "sql")]
 mod view_lifecycle;
 #[cfg(feature = "sql")]
+mod view_model;
+#[cfg(feature = "sql")]
 mod view_transactions;
 #[cfg(feature = "sql")]
 mod views;

@@ -35,6 +35,10 @@ fn a_replacement_takes_over_once_it_has_filled_and_so_do_the_views_below() {
     server
         .try_submit("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT CAST(n AS INT) AS n FROM total")
         .fails(400, "read itself");
+    server.launch(
+        r#"export default { name: "A", flows: { F: { flowlets: { f: { from: "changes:total", process() {} } } } } };"#,
+    );
+    server.try_submit("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT k, n FROM t").fails(409, "A.F.f");
     // A replacement that fails leaves the view as it is.
     server.run_all("CREATE OR REPLACE MATERIALIZED VIEW both_ways AS SELECT 1 / (count(*) - 3) AS gap FROM t; FLUSH");
     assert_eq!(server.view("both_ways")["replacement"]["status"], "FAILED");
@@ -52,6 +56,7 @@ fn what_a_view_reads_stays_until_the_view_is_dropped() {
     server.delete("/data/datasets/customers").fails(409, "materialized view revenue");
     server.post("/datasets/customers/truncate", "").fails(409, "materialized view revenue");
     assert!(server.delete("/data/datasets/revenue").text().contains("DROP MATERIALIZED VIEW"));
+    assert!(server.post("/datasets/revenue/truncate", "").text().contains("DROP MATERIALIZED VIEW"));
     server.sql("DROP MATERIALIZED VIEW revenue");
     server.get("/data/views/revenue").fails(404, "does not exist");
     assert!(!server.under("").get("/metrics").text().contains("changelog_changes"));
@@ -117,6 +122,17 @@ fn a_runaway_expression_or_join_stops_its_view_alone() {
     );
     assert_failed(&server, "huge", "memory");
     assert_eq!(server.flushed("huge"), json!([[4]]));
+    // Neither a fill that meets such a row, nor the views that wait for it, keep a FLUSH from ending.
+    server.run_all(
+        "CREATE TABLE t (n INT PRIMARY KEY); INSERT INTO t VALUES (1), (1000000000);
+         CREATE MATERIALIZED VIEW scanned AS SELECT n, length(reverse(repeat('xy', n))) AS size FROM t",
+    );
+    assert_failed(&server, "scanned", "memory");
+    server.run_all(
+        "CREATE MATERIALIZED VIEW sizes AS SELECT n, max(size) AS size FROM scanned GROUP BY n;
+         CREATE MATERIALIZED VIEW a_lookup AS SELECT size FROM s JOIN sizes FOR SYSTEM_TIME AS OF PROCTIME() ON sizes.n = s.n;
+         FLUSH; DROP TABLE t CASCADE",
+    );
     server.send_all("s", (0..20_000).map(|n| json!({"n": n})));
     server.sql("CREATE MATERIALIZED VIEW pairs AS SELECT count(*) AS n FROM s a, s b WHERE a.n + b.n = 7");
     assert_failed(&server, "pairs", "view_join_rows_max");

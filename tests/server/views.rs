@@ -181,7 +181,7 @@ fn a_view_reads_every_type_of_dataset_and_stream_as_a_query_does() {
     let write = |n: u64| {
         repl.eval(&format!(
             r#"const n = {n}, typed = ctx.dataset("typed");
-            kv.put("k", "é" + n); kv.put(new Uint8Array([255, n]), "x"); counters.increment("n", n); objects.put("o" + n % 2, {{ a: [n] }});
+            kv.put("k", "é" + n); kv.put(new Uint8Array([255, n]), "x"); counters.increment("n", n); objects.put("o" + n % 2, {{ z: 1, a: [n] }});
             table.put("r", {{ a: "1", ["c" + n]: "2" }}); orders.put("o", {{ user: "u", amount: n }}); ctx.dataset("series").put("s", -n, "at");
             ctx.dataset("bytes").put("b", new Uint8Array([0, n])); typed.put("a", {{ name: "A", age: String(n) }}); typed.put("b" + n, "age", "old");
             if (n == 3) {{ objects.delete("o0"); table.delete("r"); typed.delete("b1"); }}"#
@@ -196,7 +196,8 @@ fn a_view_reads_every_type_of_dataset_and_stream_as_a_query_does() {
     for (number, table) in tables.clone().enumerate() {
         server.sql(&format!("CREATE MATERIALIZED VIEW v{number} AS SELECT * FROM {table}"));
     }
-    server.sql("FLUSH");
+    // This one scans rows of another view, whose deletes it then gets from a changelog.
+    server.run_all("FLUSH; CREATE MATERIALIZED VIEW copied AS SELECT DISTINCT value FROM v2; FLUSH");
     // The two writes reach each view in one step.
     let act = |action| {
         (0..tables.clone().count()).for_each(|n| drop(server.post(&format!("/data/views/v{n}/{action}"), "").ok()))
@@ -211,6 +212,7 @@ fn a_view_reads_every_type_of_dataset_and_stream_as_a_query_does() {
             "{table}"
         );
     }
+    assert_eq!(server.flushed("copied"), json!([[r#"{"z":1,"a":[3]}"#]]));
 }
 
 #[test]

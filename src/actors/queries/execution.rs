@@ -59,8 +59,11 @@ async fn plan(args: &QueryArgs, catalog: &Catalog) -> Result<QueryPlan> {
 /// Plans the statement on a snapshot in which no view that it reads is filling.
 async fn plan_on_readable(args: &QueryArgs) -> Result<(Catalog, QueryPlan)> {
     let (newest, mut deadline) = (|| args.pool.catalog(args.namespace.clone()), None);
-    let check =
-        |catalog: &Catalog, names: &[Name]| names.iter().try_for_each(|name| catalog.dataset(name)?.check_readable());
+    let check = |catalog: &Catalog, names: &[Name]| {
+        names
+            .iter()
+            .try_for_each(|name| materialized_views::check_readable(&mut catalog.txn(), &catalog.dataset(name)?))
+    };
     loop {
         let catalog = newest();
         let plan = plan(args, &catalog).await?;

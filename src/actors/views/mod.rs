@@ -27,6 +27,8 @@ use crate::storage::records::materialized_views::ViewId;
 use crate::storage::txn::database::Database;
 
 const STEP_THREADS_MAX: usize = 16;
+/// Rows that age out one by one would otherwise cost a commit each.
+const TIMER_PAUSE_US: i64 = 100_000;
 const WORKER_IDLE_MAX: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
@@ -56,6 +58,8 @@ impl Actor for Views {
             memory_bytes_max: settings.view_memory_bytes_max,
             join_rows_max: settings.view_join_rows_max,
             threads: cores.min(STEP_THREADS_MAX),
+            time_max: settings.stall_limit() / 2,
+            timer_pause_us: if args.clock.manual_clock().is_some() { 0 } else { TIMER_PAUSE_US },
         };
         let evaluator = Arc::new(WorkerEvaluator::new(
             settings.view_memory_bytes_max,

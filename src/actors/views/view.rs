@@ -22,8 +22,6 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
 use crate::storage::txn::overlap::PendingCommit;
 
-/// Rows that age out one by one would otherwise cost a commit each.
-const TIMER_PAUSE_MIN: Duration = Duration::from_millis(100);
 /// The wall clock may jump, so a long wait for a time is cut into parts.
 const TIMER_PAUSE_MAX: Duration = Duration::from_secs(60);
 
@@ -33,7 +31,7 @@ pub struct ViewArgs {
     pub clock: Clock,
     pub evaluator: Arc<dyn Evaluator + Send>,
     pub limits: StepLimits,
-    /// A step under a backlog takes one of these, which bounds the memory of all such steps.
+    /// A step with much input takes one of these, which bounds the memory of all such steps.
     pub large_steps: Arc<Semaphore>,
     pub name: DatasetName,
     pub id: ViewId,
@@ -92,7 +90,7 @@ impl View {
             Some(pending) => (pending.next_txn(), Default::default()),
             None => database.begin(&self.attempts).await,
         };
-        let end = self.step(&mut txn);
+        let end = self.step(&mut txn, permit.is_some());
         drop(permit);
         // A step that has seen the writes of a commit that failed means nothing, whatever its end.
         let was_overlapped = self.pending.is_some();
@@ -119,7 +117,7 @@ impl View {
         })
     }
 
-    fn step(&mut self, txn: &mut Txn) -> Result<StepEnd> {
+    fn step(&mut self, txn: &mut Txn, may_be_large: bool) -> Result<StepEnd> {
         let ViewArgs { clock, evaluator, limits, name, id, keeps_ticks, .. } = &self.args;
         let step = || {
             let mut maintainer = match self.maintainer.take() {
@@ -127,7 +125,7 @@ impl View {
                 None => Maintainer::new(&mut txn.untracked(), (name.clone(), *id), evaluator.clone(), *limits)?,
             };
             maintainer.keeps_ticks = keeps_ticks.load(Ordering::Relaxed);
-            self.maintainer.insert(maintainer).step(txn, clock.now_ms())
+            self.maintainer.insert(maintainer).step(txn, may_be_large, clock.now_ms())
         };
         // The same step would panic again after a restart.
         catch_unwind(AssertUnwindSafe(step)).unwrap_or_else(|panic| {
@@ -154,7 +152,7 @@ impl View {
             Some(manual_clock) => Wake::on(manual_clock.reached(due_ms)),
             None => {
                 let left = Duration::from_millis(due_ms.saturating_sub(self.args.clock.now_ms()));
-                Wake::after(left.clamp(TIMER_PAUSE_MIN, TIMER_PAUSE_MAX))
+                Wake::after(left.min(TIMER_PAUSE_MAX))
             }
         }
     }

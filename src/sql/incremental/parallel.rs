@@ -15,15 +15,20 @@ pub fn in_parts<T: Send>(
 ) -> Result<Vec<T>> {
     let parts = threads.min(rows / ROWS_PER_THREAD_MIN).max(1);
     let run = |part: usize| work(rows * part / parts..rows * (part + 1) / parts);
-    match (rows, parts) {
-        (0, _) => Ok(Vec::new()),
-        (_, 1) => Ok(vec![run(0)?]),
-        _ => std::thread::scope(|scope| {
-            let others: Vec<_> = (1..parts).map(|part| scope.spawn(move || run(part))).collect();
-            let first = run(0);
-            let joined =
-                others.into_iter().map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-            [first].into_iter().chain(joined).collect()
-        }),
-    }
+    if rows == 0 { Ok(Vec::new()) } else { in_parallel(parts, run).into_iter().collect() }
+}
+
+/// Calls `work` with each number below `threads`. This thread takes the first, and any whose thread does not start.
+pub fn in_parallel<T: Send>(threads: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let work = &work;
+        let start = |index| std::thread::Builder::new().spawn_scoped(scope, move || work(index)).map_err(|_| index);
+        let others: Vec<_> = (1..threads).map(start).collect();
+        let mut results = vec![work(0)];
+        results.extend(others.into_iter().map(|other| match other {
+            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(index) => work(index),
+        }));
+        results
+    })
 }

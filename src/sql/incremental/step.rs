@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -42,17 +43,29 @@ impl Step<'_> {
 /// tried again with less input. No other error of a step has that kind.
 pub struct MemoryBudget {
     used_bytes: AtomicUsize,
+    peak_bytes: AtomicUsize,
     bytes_max: usize,
+    deadline: Option<Instant>,
 }
 
 impl MemoryBudget {
     pub fn new(bytes_max: usize) -> Self {
-        Self { used_bytes: 0.into(), bytes_max }
+        Self { used_bytes: 0.into(), peak_bytes: 0.into(), bytes_max, deadline: None }
+    }
+
+    /// The budget is also used up at this time. That is for a step which can be made smaller.
+    pub fn until(self, deadline: Option<Instant>) -> Self {
+        Self { deadline, ..self }
     }
 
     /// An operator calls this as its output and its writes grow, and at least once for each megabyte.
     pub fn charge(&self, bytes: usize) -> Result<()> {
-        if self.used_bytes.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes) <= self.bytes_max {
+        if self.deadline.is_some_and(|deadline| Instant::now() > deadline) {
+            return Err(Error::too_large("it takes too long"));
+        }
+        let used_bytes = self.used_bytes.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
+        self.peak_bytes.fetch_max(used_bytes, Ordering::Relaxed);
+        if used_bytes <= self.bytes_max {
             return Ok(());
         }
         Err(Error::too_large(format!("it needs over {} bytes of memory (view_memory_bytes_max)", self.bytes_max)))
@@ -61,6 +74,10 @@ impl MemoryBudget {
     /// Gives back what was charged for something that has been freed.
     pub fn release(&self, bytes: usize) {
         self.used_bytes.fetch_sub(bytes.min(self.used_bytes()), Ordering::Relaxed);
+    }
+
+    pub fn peak_bytes(&self) -> usize {
+        self.peak_bytes.load(Ordering::Relaxed)
     }
 
     pub fn used_bytes(&self) -> usize {

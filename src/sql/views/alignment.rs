@@ -48,12 +48,18 @@ impl std::fmt::Display for Obstacle {
     }
 }
 
-pub fn cut_times(
+pub struct Alignment {
+    pub times: CutTimes,
+    /// No commit that has reached an input, or may yet reach one through a view, has a later time.
+    pub newest_ms: TimeMs,
+}
+
+pub fn of(
     txn: &mut Txn,
     namespace: &Namespace,
     version: &ViewVersion,
     progress: &ViewProgress,
-) -> Result<Result<CutTimes, Obstacle>> {
+) -> Result<Result<Alignment, Obstacle>> {
     for name in &version.looked_up {
         if datasets::get(txn, &namespace.dataset(name.clone()))?.is_filling {
             return Ok(Err(Obstacle::Filling(name.clone())));
@@ -62,7 +68,9 @@ pub fn cut_times(
     let mut times =
         CutTimes { earliest_ms: progress.time_ms, latest_ms: TimeMs::MAX, any_from_ms: 0, tick_ends_from_ms: 0 };
     let (mut unvisited, mut visited, snapshot) = (version.inputs.clone(), BTreeSet::new(), txn.snapshot().clone());
+    let mut newest_ms = 0;
     while let Some(input) = unvisited.pop() {
+        newest_ms = newest_ms.max(snapshot.log(input.log)?.unwrap_or_default().time_ms);
         if input.kind == InputKind::Stream || !visited.insert(input.log) {
             continue;
         }
@@ -82,7 +90,7 @@ pub fn cut_times(
         if !its.is_consistent {
             return Ok(Err(Obstacle::Filling(input.name)));
         }
-        times.earliest_ms = times.earliest_ms.max(its.consistent_from_ms);
+        (times.earliest_ms, newest_ms) = (times.earliest_ms.max(its.consistent_from_ms), newest_ms.max(its.time_ms));
         if version.aligns_inputs() {
             times.any_from_ms = times.any_from_ms.max(its.time_ms);
             times.tick_ends_from_ms = times.tick_ends_from_ms.max(its.aligned_from_ms);
@@ -93,24 +101,11 @@ pub fn cut_times(
             unvisited.extend(upstream.inputs);
         }
     }
-    Ok(Ok(times))
-}
-
-/// The views whose changes reach a version, directly or through others.
-pub fn ancestors<'a>(views: &'a [MaterializedViewRecord], version: &'a ViewVersion) -> Vec<&'a MaterializedViewRecord> {
-    let (mut unvisited, mut found) = (Vec::from_iter(version.upstream()), Vec::<&MaterializedViewRecord>::new());
-    while let Some(name) = unvisited.pop() {
-        let is_named = |view: &&MaterializedViewRecord| view.name.name == *name;
-        if let Some(view) = views.iter().find(is_named).filter(|_| !found.iter().any(is_named)) {
-            unvisited.extend(view.current.upstream());
-            found.push(view);
-        }
-    }
-    found
+    Ok(Ok(Alignment { times, newest_ms }))
 }
 
 /// Those among all views of a namespace that must keep to ticks.
 pub fn keeps_ticks(views: &[MaterializedViewRecord]) -> BTreeSet<&Name> {
     let aligning = views.iter().flat_map(MaterializedViewRecord::versions).filter(|it| it.aligns_inputs());
-    aligning.flat_map(|version| ancestors(views, version)).map(|view| &view.name.name).collect()
+    aligning.flat_map(|version| version.ancestors(views)).map(|view| &view.name.name).collect()
 }

@@ -102,11 +102,17 @@ pub fn choose(backlogs: &[Backlog<'_>], times: CutTimes, limits: ReadLimits, kee
         }
     }
     let within = times.last_up_to(wanted_ms);
-    let advancing = within.filter(|time_ms| first_ms.is_none_or(|first_ms| first_ms <= *time_ms));
-    let Some(time_ms) = advancing.or(times.first_from(wanted_ms)).or(within) else { return Ok(None) };
+    let advances = |time_ms: &TimeMs| first_ms.is_none_or(|first_ms| first_ms <= *time_ms);
+    let Some(time_ms) = within.filter(advances).or(times.first_from(wanted_ms)).or(within) else { return Ok(None) };
     let whole = Cut::at(backlogs, time_ms, true)?;
     if whole.size_bytes <= limits.bytes_max {
         return Ok(Some(whole));
+    }
+    if let Some(earlier_ms) = times.last_up_to(time_ms.min(wanted_ms).saturating_sub(1)).filter(advances) {
+        let earlier = Cut::at(backlogs, earlier_ms, true)?;
+        if earlier.size_bytes <= limits.bytes_max {
+            return Ok(Some(earlier));
+        }
     }
     let mut part = Cut::at(backlogs, wanted_ms.min(time_ms), false)?;
     if part.size_bytes > limits.bytes_max {

@@ -21,13 +21,13 @@ use crate::sql::incremental::parallel;
 use crate::sql::table::{PageLayout, Table};
 use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::{self, Section, VALUE_COLUMN, split_key, write_key};
-use crate::storage::dataset::changelog::{RowFormat, unlogged_reason, visit_as_inserts};
+use crate::storage::dataset::changelog::{INSERTS_PAGE_BYTES, RowFormat, unlogged_reason, visit_as_inserts};
 use crate::storage::engine::store::{LogId, Snapshot};
 use crate::storage::log::LogReader;
 use crate::storage::txn::Txn;
 
 pub struct DatasetInput {
-    dataset: Dataset,
+    pub dataset: Dataset,
     rows: Rows,
 }
 
@@ -204,7 +204,8 @@ impl DatasetInput {
                 let (format, mut txn) = (RowFormat::of(&self.dataset.record.spec)?, txn.untracked());
                 while !cells.is_empty() && bytes < bytes_max.max(1) {
                     let (mut bodies, mut page) = (Vec::new(), Vec::new());
-                    visit_as_inserts(&mut txn, &format, &mut cells, |body| bodies.push(body.to_vec()))?;
+                    let page_bytes = bytes_max.min(INSERTS_PAGE_BYTES as u64) as usize;
+                    visit_as_inserts(&mut txn, &format, &mut cells, page_bytes, |body| bodies.push(body.to_vec()))?;
                     for body in &bodies {
                         bytes += body.len() as u64;
                         for (json, _) in Change::rows_of(body)? {

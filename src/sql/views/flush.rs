@@ -2,7 +2,6 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::alignment;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -39,14 +38,12 @@ impl Flush {
         let names = self.names.get_or_insert_with(|| views.iter().map(|view| view.name.name.clone()).collect());
         let mut awaited: Vec<_> = views.iter().filter(|view| names.contains(&view.name.name)).collect();
         // A view has more ancestors than any of them has.
-        awaited.sort_by_cached_key(|view| alignment::ancestors(&views, &view.current).len());
-        let (mut waiting, mut halted) = (HashSet::new(), HashSet::new());
+        awaited.sort_by_cached_key(|view| view.current.ancestors(&views).len());
+        let (mut waiting, halted) = (HashSet::new(), halted_versions(txn, &views)?);
         for view in awaited {
-            for version in view.versions() {
-                if is_halted(txn, &views, view, version, &halted)? {
-                    halted.insert(version.id);
-                } else if version.id != view.current.id || !self.has_flushed(txn, version, &waiting)? {
-                    // A replacement is waited for until it is the view.
+            for version in view.versions().filter(|version| !halted.contains(&version.id)) {
+                // A replacement is waited for until it is the view.
+                if version.id != view.current.id || !self.has_flushed(txn, version, &waiting)? {
                     waiting.insert(&view.name.name);
                 }
             }
@@ -88,7 +85,22 @@ impl Flush {
     }
 }
 
-/// Whether a version does not run, or can't go on until a view that does not run is started or replaced.
+/// The versions that do not run, or can't go on until a view that does not run is started or replaced.
+fn halted_versions(txn: &mut Txn, views: &[MaterializedViewRecord]) -> Result<HashSet<ViewId>> {
+    let mut halted = HashSet::new();
+    loop {
+        let known = halted.len();
+        for (view, version) in views.iter().flat_map(|view| view.versions().map(move |version| (view, version))) {
+            if !halted.contains(&version.id) && is_halted(txn, views, view, version, &halted)? {
+                halted.insert(version.id);
+            }
+        }
+        if halted.len() == known {
+            return Ok(halted);
+        }
+    }
+}
+
 fn is_halted(
     txn: &mut Txn,
     views: &[MaterializedViewRecord],
@@ -103,7 +115,7 @@ fn is_halted(
     }
     let is_down =
         |view: &MaterializedViewRecord| view.running(view.current.id).is_none() || halted.contains(&view.current.id);
-    if version.aligns_inputs() && alignment::ancestors(views, version).into_iter().any(is_down) {
+    if version.aligns_inputs() && version.ancestors(views).into_iter().any(is_down) {
         return Ok(true);
     }
     for read in views.iter().filter(|other| version.reads_dataset(&other.name.name) && is_down(other)) {

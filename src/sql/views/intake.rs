@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::alignment;
+use super::alignment::{self, Alignment};
 use super::backlog::Backlog;
 use super::cut::{self, Cut, CutTimes, ReadLimits, tick_end};
 use super::dataset_input::DatasetInput;
@@ -10,14 +10,18 @@ use super::input::InputRows;
 use super::stream_input::{StreamInput, reject_late};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
 use crate::model::names::Namespace;
 use crate::model::table_schema::StreamSchema;
 use crate::model::view_plan::Source;
 use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::Dataset;
+use crate::storage::engine::store::Snapshot;
 use crate::storage::log;
-use crate::storage::records::materialized_views::{InputKind, ViewProgress, ViewVersion};
+use crate::storage::records::materialized_views::{InputKind, InputProgress, ViewProgress, ViewVersion};
 use crate::storage::txn::Txn;
+
+const SMALL_STEP_BYTES_MAX: u64 = 1 << 20;
 
 enum Reader {
     /// With the columns that it was made for.
@@ -38,8 +42,17 @@ pub struct Request<'a> {
     pub sources: &'a [Source],
     pub limits: ReadLimits,
     pub keeps_ticks: bool,
+    pub may_be_large: bool,
     pub threads: usize,
     pub now_ms: TimeMs,
+}
+
+/// Why a step reads nothing yet.
+pub enum Delay {
+    /// Another view, or a job's output, must move on first.
+    NoCut,
+    /// The step would be large, and has no permit for that.
+    Large,
 }
 
 /// What a step has read.
@@ -57,9 +70,16 @@ impl Readers {
         Self { namespace, readers: (0..sources).map(|_| None).collect() }
     }
 
-    /// Reads the next step's input, and moves `progress` past it. `None` if the view must wait for another.
-    pub fn read(&mut self, txn: &mut Txn, request: Request<'_>, progress: &mut ViewProgress) -> Result<Option<Intake>> {
-        let Ok(times) = alignment::cut_times(txn, &self.namespace, request.version, progress)? else { return Ok(None) };
+    /// Reads the next step's input, and moves `progress` past it.
+    pub fn read(
+        &mut self,
+        txn: &mut Txn,
+        request: Request<'_>,
+        progress: &mut ViewProgress,
+    ) -> Result<Result<Intake, Delay>> {
+        let Ok(Alignment { times, newest_ms }) = alignment::of(txn, &self.namespace, request.version, progress)? else {
+            return Ok(Err(Delay::NoCut));
+        };
         let (snapshot, mut backlogs) = (txn.snapshot().clone(), Vec::new());
         for index in 0..request.sources.len() {
             self.prepare(txn, request, index, progress)?;
@@ -67,12 +87,17 @@ impl Readers {
             let backlog = Backlog::new(&*snapshot, input, offset)?.filter(|backlog| backlog.start() == offset);
             backlogs.push(backlog.ok_or_else(|| Error::internal(format!("changes of {} are missing", input.name)))?);
         }
-        let scanned = progress.inputs.iter().position(|input| input.scan_from.is_some());
+        // Tables are scanned in turn, so that a small one is whole before most rows of a large one are joined with it.
+        let unscanned = progress.inputs.iter().enumerate().filter(|(_, input)| input.scan_from.is_some());
+        let scanned = unscanned.min_by_key(|(_, input)| input.read).map(|(index, _)| index);
         let cut = match scanned {
             Some(index) => Some(cut_for_scan(&backlogs, index, request.limits)?),
             None => cut::choose(&backlogs, times, request.limits, request.keeps_ticks)?,
         };
-        let Some(cut) = cut else { return Ok(None) };
+        let Some(cut) = cut else { return Ok(Err(Delay::NoCut)) };
+        if !request.may_be_large && (scanned.is_some() || cut.size_bytes > SMALL_STEP_BYTES_MAX) {
+            return Ok(Err(Delay::Large));
+        }
         advance_time(progress, &backlogs, &cut)?;
 
         let records: u64 = backlogs.iter().zip(&cut.ends).map(|(backlog, end)| end - backlog.start()).sum();
@@ -83,39 +108,61 @@ impl Readers {
             ends_at_cut: cut.is_consistent,
             has_backlog: scanned.is_some() || backlogs.iter().zip(&cut.ends).any(|(backlog, end)| *end < backlog.end()),
         };
-        for (index, (position, end)) in progress.inputs.iter_mut().zip(cut.ends).enumerate() {
-            let (log, offsets) = (position.log, std::mem::replace(&mut position.offset, end)..end);
-            position.read += offsets.end - offsets.start;
-            intake.rows.push(match &self.readers[index] {
-                Some(Reader::Stream(stream, _)) => {
-                    let mut rows = stream.read(&*snapshot, log, offsets, request.threads)?;
-                    if let Some(event_time) = request.sources[index].event_time {
-                        position.late += reject_late(&mut rows, event_time, &mut position.newest_event_us);
-                    }
-                    rows
-                }
-                Some(Reader::Dataset(dataset)) => {
-                    let mut rows =
-                        dataset.read(&*snapshot, (log, offsets), position.scan_from.as_deref(), request.threads)?;
-                    if let Some(from) =
-                        position.scan_from.take_if(|_| scanned == Some(index) && end == backlogs[index].end())
-                    {
-                        let logged = rows.changes.len();
-                        let (next, bytes) = dataset.scan(txn, &from, request.limits.target_bytes, &mut rows)?;
-                        position.scan_from = next;
-                        rows.mark(end);
-                        position.read += (rows.changes.len() - logged) as u64;
-                        intake.size_bytes += bytes;
-                        intake.is_divisible |= request.limits.target_bytes > 1;
-                        // The scanned rows may come from any commit so far.
-                        progress.time_ms = progress.time_ms.max(request.now_ms).max(backlogs[index].last_ms());
-                    }
-                    rows
-                }
-                None => InputRows::default(),
-            });
+        for (index, (position, end)) in progress.inputs.iter_mut().zip(&cut.ends).enumerate() {
+            intake.rows.push(self.read_log(&*snapshot, request, index, position, *end)?);
         }
-        Ok(Some(intake))
+        if let Some(index) = scanned.filter(|index| cut.ends[*index] == backlogs[*index].end()) {
+            self.scan(txn, request, index, &mut progress.inputs[index], &mut intake)?;
+            // The scanned rows may come from any commit so far.
+            progress.time_ms = progress.time_ms.max(request.now_ms).max(newest_ms);
+        }
+        Ok(Ok(intake))
+    }
+
+    fn read_log(
+        &self,
+        snapshot: &dyn Snapshot,
+        request: Request<'_>,
+        index: usize,
+        position: &mut InputProgress,
+        end: Offset,
+    ) -> Result<InputRows> {
+        let (log, offsets) = (position.log, std::mem::replace(&mut position.offset, end)..end);
+        position.read += offsets.end - offsets.start;
+        let mut rows = match &self.readers[index] {
+            Some(Reader::Stream(stream, _)) => stream.read(snapshot, log, offsets, request.threads)?,
+            Some(Reader::Dataset(dataset)) => {
+                dataset.read(snapshot, (log, offsets), position.scan_from.as_deref(), request.threads)?
+            }
+            None => InputRows::default(),
+        };
+        if let Some(event_time) = request.sources[index].event_time {
+            position.late += reject_late(&mut rows, event_time, &mut position.newest_event_us);
+        }
+        Ok(rows)
+    }
+
+    /// Adds the next page of a dataset whose changelog has been read to its end.
+    fn scan(
+        &self,
+        txn: &Txn,
+        request: Request<'_>,
+        index: usize,
+        position: &mut InputProgress,
+        intake: &mut Intake,
+    ) -> Result<()> {
+        let (Some(Reader::Dataset(dataset)), Some(from)) = (&self.readers[index], &position.scan_from) else {
+            return Ok(());
+        };
+        let rows = &mut intake.rows[index];
+        let logged = rows.changes.len();
+        let (next, bytes) = dataset.scan(txn, from, request.limits.target_bytes, rows)?;
+        rows.mark(position.offset);
+        position.scan_from = next;
+        position.read += (rows.changes.len() - logged) as u64;
+        intake.size_bytes += bytes;
+        intake.is_divisible |= request.limits.target_bytes > 1;
+        Ok(())
     }
 
     /// Makes an input's reader, and moves its position past what it need not or can't read.
@@ -141,9 +188,9 @@ impl Readers {
             }
             return Ok(());
         }
-        if reader.is_none() {
-            let dataset = Dataset::new(datasets::get(txn, &self.namespace.dataset(input.name.clone()))?)?;
-            *reader = Some(Reader::Dataset(DatasetInput::new(dataset, &source.columns)?.into()));
+        let record = datasets::get(txn, &self.namespace.dataset(input.name.clone()))?;
+        if !matches!(reader, Some(Reader::Dataset(known)) if known.dataset.record.spec == record.spec) {
+            *reader = Some(Reader::Dataset(DatasetInput::new(Dataset::new(record)?, &source.columns)?.into()));
         }
         if let (Some(Reader::Dataset(dataset)), Some(scan_from)) = (reader, &position.scan_from)
             && dataset.is_at_first_row(scan_from)

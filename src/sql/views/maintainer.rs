@@ -2,10 +2,10 @@
 //! state, its rows and its dead letters. All that matters between steps is in the store.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::input::InputRows;
-use super::intake::{Intake, Readers, Request};
+use super::intake::{Delay, Intake, Readers, Request};
 use super::join_excess::JoinExcess;
 use super::output;
 use super::step_size::StepSize;
@@ -32,11 +32,18 @@ use crate::storage::records::materialized_views::{
 };
 use crate::storage::txn::Txn;
 
+/// About what a logged change takes beyond a few times its row's bytes.
+const LOGGED_ROW_OVERHEAD_BYTES: usize = 128;
+
 #[derive(Clone, Copy)]
 pub struct StepLimits {
     pub memory_bytes_max: usize,
     pub join_rows_max: u64,
     pub threads: usize,
+    /// A step that takes longer is divided, if it can be.
+    pub time_max: Duration,
+    /// The least time between two steps that only age rows out.
+    pub timer_pause_us: i64,
 }
 
 pub struct Maintainer {
@@ -60,7 +67,7 @@ pub enum StepEnd {
     Idle { due_us: Option<i64> },
     /// There is input, but other views or a job's output must move on first.
     Waiting,
-    /// The step was given up, and is to be tried with another size.
+    /// The step was given up, and is to be tried with another size or with a permit for a large one.
     Again,
     /// The transaction has a step, and is to be committed.
     Taken { has_backlog: bool },
@@ -88,31 +95,36 @@ impl Maintainer {
     }
 
     /// An error that is not transient is the reason for which the view must stop.
-    pub fn step(&mut self, txn: &mut Txn, now_ms: TimeMs) -> Result<StepEnd> {
+    pub fn step(&mut self, txn: &mut Txn, may_be_large: bool, now_ms: TimeMs) -> Result<StepEnd> {
         let (began, view) = (Instant::now(), txn.load(&keys::materialized_view(&self.name))?);
         let Some((view, version)) = view.as_ref().and_then(|view| Some((view, view.running(self.id)?))) else {
             return Ok(StepEnd::Gone);
         };
         let before = materialized_views::progress_of(txn, self.id)?;
         let (mut after, sources) = (before.clone(), &self.dataflow.plan().sources);
-        let (limits, keeps_ticks, threads) =
-            (self.size.limits(before.is_consistent), self.keeps_ticks, self.limits.threads);
-        let request = Request { version, sources, limits, keeps_ticks, threads, now_ms };
-        let Some(mut intake) = self.readers.read(&mut txn.untracked(), request, &mut after)? else {
-            return Ok(StepEnd::Waiting);
+        let (limits, threads) = (self.size.limits(before.is_consistent), self.limits.threads);
+        let keeps_ticks = self.keeps_ticks && !self.size.is_widened;
+        let request = Request { version, sources, limits, keeps_ticks, may_be_large, threads, now_ms };
+        let mut intake = match self.readers.read(&mut txn.untracked(), request, &mut after)? {
+            Ok(intake) => intake,
+            Err(Delay::NoCut) => return Ok(StepEnd::Waiting),
+            Err(Delay::Large) => return Ok(StepEnd::Again),
         };
         let now_us = before.now_us.max(now_ms.cast_signed().saturating_mul(1000));
-        let overdue_us = before.due_us.map(|due_us| now_us.saturating_sub(due_us)).filter(|overdue| *overdue >= 0);
+        let wake_us = before.due_us.map(|due_us| due_us.max(before.now_us + self.limits.timer_pause_us));
         let has_moved = after != before;
-        if before.is_consistent && !has_moved && !before.has_work_left && overdue_us.is_none() {
-            return Ok(if intake.has_backlog { StepEnd::Waiting } else { StepEnd::Idle { due_us: before.due_us } });
+        if before.is_consistent && !has_moved && !before.has_work_left && wake_us.is_none_or(|it| it > now_us) {
+            return Ok(if intake.has_backlog { StepEnd::Waiting } else { StepEnd::Idle { due_us: wake_us } });
         }
+        let overdue_us = before.due_us.map(|due_us| now_us.saturating_sub(due_us)).filter(|overdue| *overdue >= 0);
         let overshoot_us = overdue_us.unwrap_or(0).min(self.size.overshoot_us);
         after.now_us = (now_us - overdue_us.unwrap_or(0) + overshoot_us).max(before.now_us);
 
-        let memory = MemoryBudget::new(self.limits.memory_bytes_max);
+        let is_divisible = intake.is_divisible || overshoot_us > 0;
+        let memory =
+            MemoryBudget::new(self.limits.memory_bytes_max).until(is_divisible.then(|| began + self.limits.time_max));
         let output = match self.run(txn, &mut intake, (&before, &after), &memory, now_ms) {
-            Err(error) if error.kind == Kind::TooLarge && (intake.is_divisible || overshoot_us > 0) => {
+            Err(error) if error.kind == Kind::TooLarge && is_divisible => {
                 self.size.after_too_much(intake.size_bytes, overshoot_us);
                 return Ok(StepEnd::Again);
             }
@@ -124,8 +136,7 @@ impl Maintainer {
             // A later change may have corrected the data, so the view stops only once it has looked at them all.
             if !intake.has_backlog || !has_moved {
                 return Err(Error::unrunnable(after.error_cause.unwrap_or_else(|| "a row can't be computed".into())));
-            } else if before.is_consistent && !self.size.is_widest() {
-                self.size.widen();
+            } else if before.is_consistent && self.size.widen() {
                 return Ok(StepEnd::Again);
             }
         }
@@ -143,8 +154,8 @@ impl Maintainer {
         self.write_dead_letters(txn, version, &intake.rows, &output, now_ms)?;
         self.write_rows_and_state(txn, view, version, output, &after, now_ms)?;
         txn.save(&keys::view_progress(self.id), &after);
-        self.report(txn, view.clone(), (&before, &after), now_ms)?;
-        self.size.after_step(intake.size_bytes, memory.used_bytes(), began.elapsed(), after.is_consistent);
+        self.report(txn, view.clone(), (&before, &after), intake.has_backlog, now_ms)?;
+        self.size.after_step(intake.size_bytes, memory.peak_bytes(), began.elapsed(), after.is_consistent);
         Ok(StepEnd::Taken { has_backlog: intake.has_backlog || after.has_work_left })
     }
 
@@ -173,8 +184,16 @@ impl Maintainer {
         memory.charge(sources.iter().map(|changes| changes.size_bytes()).sum())?;
         let output = self.dataflow.step(&step, &sources, Environment { evaluator: &*self.evaluator, tables: &tables });
         intake.rows.iter_mut().zip(sources).for_each(|(rows, changes)| rows.changes = changes);
-        // Writing the rows takes about as much memory again.
-        output.and_then(|output| memory.charge(output.changes.size_bytes()).map(|()| output))
+        let output = output?;
+        // Writing the rows takes about as much memory again, and a changelog has JSON for each copy of a row.
+        memory.charge(output.changes.size_bytes())?;
+        if txn.untracked().load(&keys::changelog(&self.name))?.is_some() {
+            let logged = output.changes.iter().map(|(row, weight)| {
+                (3 * row.len() + LOGGED_ROW_OVERHEAD_BYTES).saturating_mul(weight.unsigned_abs() as usize)
+            });
+            memory.charge(logged.fold(0, usize::saturating_add))?;
+        }
+        Ok(output)
     }
 
     fn write_dead_letters(
@@ -243,6 +262,7 @@ impl Maintainer {
         txn: &mut Txn,
         mut view: MaterializedViewRecord,
         (before, after): (&ViewProgress, &ViewProgress),
+        has_backlog: bool,
         now_ms: TimeMs,
     ) -> Result<()> {
         let own = view.versions_mut().find(|version| version.id == self.id);
@@ -250,7 +270,9 @@ impl Maintainer {
             txn.save(&keys::materialized_view(&self.name), &view);
         }
         if view.current.id != self.id {
-            return if after.is_consistent {
+            // The swap must not take the view back in time.
+            let current_ms = materialized_views::progress_of(&mut txn.untracked(), view.current.id)?.time_ms;
+            return if after.is_consistent && (!has_backlog || after.time_ms >= current_ms) {
                 materialized_views::swap(txn, view, self.dataflow.plan(), now_ms)
             } else {
                 Ok(())

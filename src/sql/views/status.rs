@@ -79,10 +79,8 @@ impl VersionStatus {
             () if progress.is_consistent => ViewState::Running,
             () => ViewState::Filling,
         };
-        let obstacle =
-            alignment::cut_times(txn, &view.name.namespace, version, &progress)?.err().map(|it| it.to_string());
-        let down =
-            alignment::ancestors(views, version).into_iter().find(|above| above.running(above.current.id).is_none());
+        let obstacle = alignment::of(txn, &view.name.namespace, version, &progress)?.err().map(|it| it.to_string());
+        let down = version.ancestors(views).into_iter().find(|above| above.running(above.current.id).is_none());
         let runs = matches!(state, ViewState::Filling | ViewState::Running);
         let halted_by = down.filter(|_| runs).map(|above| above.name.name.clone());
         let down = halted_by.as_ref().map(|above| format!("the materialized view {above} is not running"));

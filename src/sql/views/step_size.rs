@@ -16,6 +16,7 @@ pub struct StepSize {
     memory_bytes_max: u64,
     /// The least input that has been too much since the view was last at a cut.
     too_many_bytes: Option<u64>,
+    pub is_widened: bool,
     /// How far `now()` may go past the time at which rows are due.
     pub overshoot_us: i64,
 }
@@ -24,7 +25,7 @@ impl StepSize {
     pub fn new(memory_bytes_max: usize) -> Self {
         let memory_bytes_max = memory_bytes_max as u64;
         let target_bytes = FIRST_TARGET_BYTES.min(memory_bytes_max / 8);
-        Self { target_bytes, memory_bytes_max, too_many_bytes: None, overshoot_us: i64::MAX }
+        Self { target_bytes, memory_bytes_max, too_many_bytes: None, is_widened: false, overshoot_us: i64::MAX }
     }
 
     /// While the rows are hidden, nothing is gained by a long step to a cut.
@@ -34,17 +35,18 @@ impl StepSize {
         ReadLimits { target_bytes: self.target_bytes.min(bytes_max), bytes_max }
     }
 
-    /// Makes the next step take all the input that it can.
-    pub fn widen(&mut self) {
-        self.target_bytes = self.memory_bytes_max / 8;
-    }
-
-    pub fn is_widest(&self) -> bool {
-        self.too_many_bytes.is_some() || self.target_bytes == self.memory_bytes_max / 8
+    /// Makes the next step take all the input that it can. Returns false if the last one has done so.
+    pub fn widen(&mut self) -> bool {
+        if self.is_widened || self.too_many_bytes.is_some() {
+            return false;
+        }
+        (self.target_bytes, self.is_widened) = (self.memory_bytes_max / 8, true);
+        true
     }
 
     pub fn after_too_much(&mut self, input_bytes: u64, overshoot_us: i64) {
-        self.target_bytes = (input_bytes / SHRINK_FACTOR).max(1);
+        self.target_bytes = (input_bytes.min(self.target_bytes) / SHRINK_FACTOR).max(1);
+        self.is_widened = false;
         self.too_many_bytes = Some(input_bytes);
         self.overshoot_us = overshoot_us / SHRINK_FACTOR as i64;
     }
@@ -58,6 +60,7 @@ impl StepSize {
             let floor = self.target_bytes.min(SHRUNK_BYTES_MIN);
             self.target_bytes = ((input_bytes as f64 * scale) as u64).max(floor).clamp(1, self.memory_bytes_max / 8);
         }
+        self.is_widened = false;
         self.overshoot_us = self.overshoot_us.saturating_mul(2).max(1000);
         self.too_many_bytes =
             self.too_many_bytes.filter(|_| !is_consistent).map(|bytes| bytes.saturating_mul(2).max(2));
@@ -81,5 +84,8 @@ mod tests {
         assert_eq!(size.limits(true), ReadLimits { target_bytes: 1000, bytes_max: 7999 });
         size.after_step(1000, 128 << 20, Duration::from_millis(10), true);
         assert_eq!(size.limits(true), ReadLimits { target_bytes: 1000, bytes_max: 128 << 20 });
+        // A step has at least one row, however small its target is.
+        (0..4).for_each(|_| size.after_too_much(1 << 20, 0));
+        assert_eq!(size.limits(false).target_bytes, 1);
     }
 }

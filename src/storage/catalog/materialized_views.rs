@@ -172,8 +172,11 @@ fn begin_replacement(
 
 /// Fails unless all that reads the view can go on with this plan's rows.
 fn check_replaceable(txn: &mut Txn, name: &DatasetName, plan: &ViewPlan) -> Result<()> {
-    changelogs::check_no_flowlet_reads(txn, name, "replaced")?;
     let views = txn.load_all(&keys::materialized_views(&name.namespace))?;
+    changelogs::check_no_flowlet_reads(txn, name, "replaced")?;
+    for below in views.iter().filter(|view| view.current.ancestors(&views).iter().any(|it| it.name == *name)) {
+        changelogs::check_no_flowlet_reads(txn, &below.name, &format!("filled anew from a replaced {}", name.name))?;
+    }
     let followed = plan.sources.iter().filter_map(|source| match &source.relation {
         Relation::Dataset(name) => Some(name),
         _ => None,
@@ -243,7 +246,7 @@ pub fn swap(txn: &mut Txn, mut view: MaterializedViewRecord, plan: &ViewPlan, no
     txn.save(&keys::materialized_view(&name), &view);
     view_logs::write(txn, &view, Level::Info, "the replacement has filled, and is now the view", now_ms)?;
     for reader in txn.load_all(&keys::materialized_views(&name.namespace))? {
-        let newest = reader.replacement.as_ref().unwrap_or(&reader.current);
+        let newest = reader.replacement.as_ref().filter(|it| it.failure.is_none()).unwrap_or(&reader.current);
         if newest.follows_dataset(&name.name) {
             let (definition, why) = (definition_of(txn, newest.id)?, format!("{} has been replaced", name.name));
             view_logs::write(txn, &reader, Level::Info, format_args!("{why}, so this view fills anew"), now_ms)?;

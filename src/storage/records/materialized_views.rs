@@ -146,6 +146,19 @@ impl ViewVersion {
         self.inputs.iter().filter(|input| input.kind == InputKind::View).map(|input| &input.name)
     }
 
+    /// Those among the namespace's views whose changes reach this version, directly or through others.
+    pub fn ancestors<'a>(&'a self, views: &'a [MaterializedViewRecord]) -> Vec<&'a MaterializedViewRecord> {
+        let (mut unvisited, mut found) = (Vec::from_iter(self.upstream()), Vec::<&MaterializedViewRecord>::new());
+        while let Some(name) = unvisited.pop() {
+            let is_named = |view: &&MaterializedViewRecord| view.name.name == *name;
+            if let Some(view) = views.iter().find(is_named).filter(|_| !found.iter().any(is_named)) {
+                unvisited.extend(view.current.upstream());
+                found.push(view);
+            }
+        }
+        found
+    }
+
     /// Whether the version combines a view's changes with another input, and so must align the two.
     pub fn aligns_inputs(&self) -> bool {
         self.inputs.len() > 1 && self.upstream().next().is_some()

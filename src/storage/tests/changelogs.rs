@@ -52,7 +52,7 @@ fn rows_as_inserts(rig: &Rig, name: &DatasetName) -> Vec<String> {
     let (format, mut cells) = (RowFormat::of(&record.spec).unwrap(), cells::section(record.id, Section::Cells));
     while !cells.is_empty() {
         let keep = |body: &[u8]| bodies.push(String::from_utf8(body.into()).unwrap());
-        visit_as_inserts(&mut txn, &format, &mut cells, keep).unwrap();
+        visit_as_inserts(&mut txn, &format, &mut cells, 1000, keep).unwrap();
     }
     bodies
 }

@@ -237,7 +237,9 @@ async fn a_cell_of_several_rows_is_logged_and_indexed_by_the_copies_that_differ(
     let (mut txn, mut bodies) = (rig.database.read(), Vec::new());
     let record = datasets::get(&mut txn, &name()).unwrap();
     let (format, mut rest) = (RowFormat::of(&record.spec).unwrap(), cells::section(record.id, Section::Cells));
-    visit_as_inserts(&mut txn, &format, &mut rest, |body| bodies.push(String::from_utf8(body.into()).unwrap()))
-        .unwrap();
+    visit_as_inserts(&mut txn, &format, &mut rest, usize::MAX, |body| {
+        bodies.push(String::from_utf8(body.into()).unwrap())
+    })
+    .unwrap();
     assert_eq!(parsed(bodies), [insert(1), insert(1), insert(3)]);
 }

@@ -106,7 +106,7 @@ pub fn lookup(builder: &mut Builder, join: &logical::Join, input: Rows) -> Resul
         return Err(without_key(&scan.table.name));
     };
     let mut both = builder.facts(input.node).clone();
-    push_columns(&mut both, &scan.table.columns)?;
+    push_columns(&mut both, &scan.table)?;
     let (schema, key): (_, Vec<_>) = (both.schema()?, key.iter().map(|column| width + column).collect());
     let (mut conditions, mut values, mut texts) = (conditions(join, &input, &scan, width)?, Vec::new(), Vec::new());
     for column in &key {
@@ -125,7 +125,7 @@ pub fn lookup(builder: &mut Builder, join: &logical::Join, input: Rows) -> Resul
     }
     let Rows { node, columns: key } = builder.compute(input.node, &values)?;
     let (mut facts, first) = (builder.facts(node).clone(), builder.width(node));
-    push_columns(&mut facts, &scan.table.columns)?;
+    push_columns(&mut facts, &scan.table)?;
     let (columns, keeps_unmatched) = (scan.table.columns.clone(), join.join_type == JoinType::Left);
     let operator = Operator::Lookup(Lookup { dataset: dataset.clone(), key, columns, keeps_unmatched });
     let node = builder.add(operator, vec![node], facts, format!("{} on {}", scan.table.name, texts.join(" AND ")))?;

@@ -42,9 +42,23 @@ impl Scan {
     }
 }
 
-pub fn push_columns(facts: &mut Facts, fields: &[SqlField]) -> Result<()> {
-    for field in fields {
-        facts.push(&field.name, &data_type(&field.sql_type))?.sql_type = field.sql_type.clone();
+/// The JSON of a dataset that SQL has not made is as its writer spelt it. That is `TEXT`, since `JSONB` is normalized.
+fn with_json_as_text(sql_type: &SqlType) -> SqlType {
+    let field = |field: &SqlField| SqlField { sql_type: with_json_as_text(&field.sql_type), ..field.clone() };
+    match sql_type {
+        SqlType::Json => SqlType::String,
+        SqlType::Array(item) => SqlType::Array(with_json_as_text(item).into()),
+        SqlType::Map(value) => SqlType::Map(with_json_as_text(value).into()),
+        SqlType::Struct(fields) => SqlType::Struct(fields.iter().map(field).collect()),
+        other => other.clone(),
+    }
+}
+
+pub fn push_columns(facts: &mut Facts, table: &Table) -> Result<()> {
+    let is_typed = table.schema.is_some() || table.stream_schema.is_some();
+    for SqlField { name, sql_type, .. } in &table.columns {
+        facts.push(name, &data_type(sql_type))?.sql_type =
+            if is_typed { sql_type.clone() } else { with_json_as_text(sql_type) };
     }
     Ok(())
 }
@@ -75,7 +89,7 @@ pub fn source(builder: &mut Builder, table: &Table) -> Result<usize> {
     let is_append_only = matches!(table.origin, TableOrigin::Stream(_))
         || table.schema.as_ref().is_some_and(|schema| schema.layout == RowLayout::Blocks);
     let mut facts = Facts { columns: Vec::new(), keys: primary_key(table).into_iter().collect(), is_append_only };
-    push_columns(&mut facts, &table.columns)?;
+    push_columns(&mut facts, table)?;
     let (known, event_time) = (builder.sources.iter().position(|known| known.relation == relation), event_time(table));
     let source = known.unwrap_or(builder.sources.len());
     if known.is_none() {

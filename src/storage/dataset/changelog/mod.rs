@@ -24,4 +24,4 @@ mod typed_rows;
 
 pub(super) use self::capture::Changelog;
 pub use self::format::{RowFormat, unlogged_reason};
-pub use self::stored_rows::visit_as_inserts;
+pub use self::stored_rows::{INSERTS_PAGE_BYTES, visit_as_inserts};

@@ -15,7 +15,8 @@ use crate::storage::txn::Txn;
 /// The limit on a row of several cells. A row of one cell is bounded by the limit on values.
 const ROW_BYTES_MAX: usize = 16 << 20;
 const CELL_OVERHEAD_BYTES: usize = 64;
-const PAGE_BYTES: usize = 256 << 10;
+/// A good size for a page of [`visit_as_inserts`].
+pub const INSERTS_PAGE_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 pub(super) struct StoredRow {
@@ -86,6 +87,7 @@ pub fn visit_as_inserts(
     txn: &mut Txn,
     format: &RowFormat,
     cells: &mut KeyRange,
+    bytes_max: usize,
     mut visit: impl FnMut(&[u8]),
 ) -> Result<()> {
     let (mut rows, mut page_bytes, mut next) = (Vec::<(Vec<u8>, StoredRow)>::new(), 0, cells.end.clone());
@@ -93,7 +95,7 @@ pub fn visit_as_inserts(
         let prefix = format.row_prefix(key);
         let row = match rows.last_mut() {
             Some((last, row)) if last == prefix => row,
-            _ if page_bytes >= PAGE_BYTES => {
+            _ if page_bytes >= bytes_max.max(1) => {
                 next = key.to_vec();
                 return Ok(ControlFlow::Break(()));
             }

@@ -21,6 +21,7 @@ use super::timers::{Layout, Timers};
 use crate::model::error::Result;
 use crate::model::row::{Changes, Datum, sort_key};
 use crate::model::view_plan::Expiry;
+use crate::sql::incremental::parallel::in_parallel;
 use crate::sql::incremental::step::Effects;
 
 const KEY_BYTES_MAX: usize = 200;
@@ -241,19 +242,4 @@ impl<'a> Keyed<'a> {
 #[inline]
 fn share_of(key: &[u8], shares: usize) -> usize {
     if shares == 1 { 0 } else { (((FixedState::default().hash_one(key) >> 32) * shares as u64) >> 32) as usize }
-}
-
-/// Calls `work` with each number below `threads`. This thread takes the first, and any whose thread does not start.
-fn in_parallel<T: Send>(threads: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    std::thread::scope(|scope| {
-        let work = &work;
-        let start = |index| std::thread::Builder::new().spawn_scoped(scope, move || work(index)).map_err(|_| index);
-        let others: Vec<_> = (1..threads).map(start).collect();
-        let mut results = vec![work(0)];
-        results.extend(others.into_iter().map(|other| match other {
-            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            Err(index) => work(index),
-        }));
-        results
-    })
 }
