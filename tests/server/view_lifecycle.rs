@@ -136,7 +136,7 @@ fn a_runaway_expression_or_join_stops_its_view_alone() {
     server.send_all("s", (0..20_000).map(|n| json!({"n": n})));
     server.sql("CREATE MATERIALIZED VIEW pairs AS SELECT count(*) AS n FROM s a, s b WHERE a.n + b.n = 7");
     assert_failed(&server, "pairs", "view_join_rows_max");
-    server.try_submit("SELECT * FROM pairs").fails(503, "view_join_rows_max");
+    server.try_submit("SELECT * FROM pairs").fails(409, "view_join_rows_max");
     eventually(|| server.flushed("fine"), json!([[20_002]]));
     assert_eq!(server.pluck("/data/views", "status"), Value::from(["RUNNING", "FAILED", "FAILED"]));
 }

@@ -21,6 +21,7 @@ use crate::sql::table::Table;
 use crate::sql::worker::WorkerEvent;
 use crate::sql::worker_protocol::{Effect, InsertLineage, QueryPlan, Write};
 use crate::sql::write::Changer;
+use crate::storage::catalog::materialized_views;
 use crate::storage::records::keys;
 use crate::storage::records::plain_views::RelationName;
 
@@ -69,6 +70,9 @@ async fn plan_on_readable(args: &QueryArgs) -> Result<(Catalog, QueryPlan)> {
         let plan = plan(args, &catalog).await?;
         let Err(filling) = check(&catalog, &plan.scanned) else { return Ok((catalog, plan)) };
         drop(catalog);
+        if !filling.is_transient() {
+            return Err(filling);
+        }
         let deadline = *deadline.get_or_insert(tokio::time::Instant::now() + FILL_WAIT_MAX);
         let mut changed = args.pool.database.watch(&keys::all_datasets());
         while check(&newest(), &plan.scanned).is_err_and(|error| error.is_transient()) {

@@ -63,7 +63,9 @@ impl ServerConnection {
             match serde_json::from_slice(&json)? {
                 ToWorker::Query(query) => drop(queries.send(query)),
                 ToWorker::Answer(number, answer) => {
-                    self.waiting.lock().remove(&number).into_iter().for_each(|asker| drop(asker.send((answer, raw))))
+                    if let Some(asker) = self.waiting.lock().remove(&number) {
+                        let _ = asker.send((answer, raw));
+                    }
                 }
             }
         }

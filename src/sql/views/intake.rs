@@ -25,7 +25,7 @@ const SMALL_STEP_BYTES_MAX: u64 = 1 << 20;
 
 enum Reader {
     /// With the columns that it was made for.
-    Stream(StreamInput, Option<Arc<StreamSchema>>),
+    Stream(Box<StreamInput>, Option<Arc<StreamSchema>>),
     Dataset(Box<DatasetInput>),
 }
 
@@ -178,7 +178,7 @@ impl Readers {
         if input.kind == InputKind::Stream {
             let stream = streams::get(txn, &self.namespace.stream(input.name.clone()))?;
             if !matches!(reader, Some(Reader::Stream(_, schema)) if *schema == stream.schema) {
-                *reader = Some(Reader::Stream(StreamInput::new(&stream, source)?, stream.schema.clone()));
+                *reader = Some(Reader::Stream(StreamInput::new(&stream, source)?.into(), stream.schema.clone()));
             }
             let first_live = streams::live_offsets(&**txn.snapshot(), &stream, request.now_ms)?.start;
             if first_live > position.offset {

@@ -17,6 +17,7 @@ use crate::model::metadata::entity::Entity;
 use crate::model::names::{DatasetName, Name, Namespace};
 use crate::model::table_schema::{RowLayout, TableSchema};
 use crate::model::view_plan::{Operator, Relation, ViewPlan};
+use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::engine::store::LogOp;
 use crate::storage::lineage;
@@ -51,6 +52,18 @@ pub fn progress_of(txn: &mut Txn, id: ViewId) -> Result<ViewProgress> {
 pub fn definition(txn: &mut Txn, name: &DatasetName) -> Result<ViewDefinition> {
     let id = get(txn, name)?.current.id;
     definition_of(txn, id)
+}
+
+/// Like [`Dataset::check_readable`], but says so if waiting would not help.
+pub fn check_readable(txn: &mut Txn, dataset: &Dataset) -> Result<()> {
+    let Err(filling) = dataset.check_readable() else { return Ok(()) };
+    let view = get(txn, &dataset.record.name)?;
+    let reason = match view.current.failure {
+        Some(cause) => format!("has failed before it had filled: {cause}"),
+        None if view.is_stopped => "was stopped before it had filled; start it".to_owned(),
+        None => return Err(filling),
+    };
+    Err(Error::conflict(format!("the materialized view {} {reason}", view.name.name)))
 }
 
 pub fn rows_spec(plan: &ViewPlan) -> DatasetSpec {
