@@ -26,7 +26,7 @@ use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 enum Target {
-    Table(Dataset),
+    Table(Box<Dataset>),
     Stream(StreamRecord),
 }
 
@@ -57,7 +57,7 @@ impl Changer {
             TableOrigin::Dataset(name) => {
                 let dataset = Dataset::new(datasets::get(txn, &namespace.dataset(name.clone()))?)?;
                 dataset.writable_table()?;
-                (Target::Table(dataset), settings.query_memory_bytes_max)
+                (Target::Table(dataset.into()), settings.query_memory_bytes_max)
             }
             TableOrigin::Stream(name) => {
                 let stream = streams::get(txn, &namespace.stream(name.clone()))?;
