@@ -105,7 +105,7 @@ fn a_jobs_output_reaches_a_view_whole() {
     server.sql("FLUSH");
     server.launch(
         r#"export default { name: "A", streams: ["seen"], flows: { F: { flowlets: {
-          f: { from: "changes:total", process: (change, ctx) => ctx.send("seen", change.json().after.n) } } } } };"#,
+          f: { from: "changes:total", process: (change, ctx) => ctx.send("seen", String(change.after.n)) } } } } };"#,
     );
     // An insert of this size is staged like a job's output, and is logged over many commits.
     server.sql("INSERT INTO amounts SELECT 'key ' || value, value FROM range(12000)");
@@ -123,7 +123,7 @@ fn a_transaction_that_takes_several_steps_hides_the_view_meanwhile() {
     server.sql("FLUSH");
     server.launch(
         r#"export default { name: "A", streams: ["seen"], flows: { F: { flowlets: {
-          f: { from: "changes:twice", process: (change, ctx) => ctx.send("seen", String(change.json().after?.n)) } } } } };"#,
+          f: { from: "changes:twice", process: (change, ctx) => ctx.send("seen", String(change.after?.n)) } } } } };"#,
     );
     server.post("/streams/s/batch", lines((0..10_000).map(|n| json!({"n": n, "pad": "x".repeat(200)})))).ok();
     let count = || server.sql("SELECT n FROM total")[0][0].as_u64().unwrap();

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Client, JsRepl, Server, eventually, lines};
+use crate::harness::{Client, JsRepl, Server, eventually, lines, wait_for};
 use crate::{kiji, lineage_fields};
 
 pub const REVENUE: &str = "SELECT c.country, o.window_start, sum(o.amount) AS total
@@ -228,6 +228,7 @@ fn a_view_fills_in_many_steps_while_its_tables_change() {
                  FROM t LEFT JOIN cells ON cells.row = CAST(id AS TEXT) GROUP BY 1";
     server.sql(&format!("CREATE MATERIALIZED VIEW v AS {query}"));
     let mut rng = crate::ledger::seeded();
+    let read_by = |view: &Value| [0, 1].map(|input| view["inputs"][input]["read"].as_u64());
     while server.view("v")["status"] == "FILLING" {
         server.post("/data/views/v/stop", "").ok();
         let id = rng.u32(..3000);
@@ -236,7 +237,10 @@ fn a_view_fills_in_many_steps_while_its_tables_change() {
             id % 300
         ));
         server.put(&format!("/tables/cells/rows/{id}"), r#"{"a": "new"}"#).ok();
+        let read = || Some(server.view("v")).filter(|view| view["status"] != "RUNNING").map(|view| read_by(&view));
+        let read_before = read();
         server.post("/data/views/v/start", "").ok();
+        wait_for("a step", || (read() != read_before || read_before.is_none()).then_some(()));
     }
     assert_eq!(server.flushed("v"), server.sorted_rows(query));
 }

@@ -172,9 +172,9 @@ impl Accumulator {
             State::Percentile(digest, fraction) => Some(self.float_result(digest.percentile(*fraction))),
         };
         result.map(|result| result.push(row)).ok_or(match self.result {
-            SqlType::Interval => "a sum or an average is out of range for INTERVAL",
-            SqlType::Numeric { .. } => "a sum or an average is out of range for its NUMERIC type",
-            _ => "a sum is out of range for its integer type",
+            SqlType::Interval => "overflow: a sum or an average does not fit in an INTERVAL",
+            SqlType::Numeric { .. } => "overflow: a sum or an average does not fit in its NUMERIC type",
+            _ => "overflow: a sum does not fit in BIGINT; cast the values to NUMERIC(38,0) first",
         })
     }
 
