@@ -13,6 +13,8 @@ mod brokers;
 mod brokers_ledger;
 mod changes;
 mod client;
+#[cfg(feature = "sql")]
+mod client_sql;
 mod cluster;
 mod cluster_faults;
 mod cluster_outages;

@@ -133,7 +133,7 @@ impl Datasets {
             }
             Action::View { dataset, limit } => {
                 let name = value_text(&summary(&client.get(&path(&dataset))?)["name"]);
-                sql::query(client, &format!(r#"SELECT * FROM "{name}" LIMIT {limit}"#), false)
+                sql::query(client, &format!(r#"SELECT * FROM "{name}" LIMIT {limit}"#))
             }
             Action::Changes { dataset, snapshot } => follow_changes(client, &dataset, snapshot),
             Action::Truncate { dataset } => change("POST", &dataset, "/admin/truncate", Value::Null, "Truncated"),

@@ -19,6 +19,7 @@ mod sql;
 mod status;
 mod streams;
 mod tokens;
+mod views;
 
 use std::ffi::OsString;
 
@@ -80,6 +81,7 @@ pub enum ClientCommand {
     DeadLetters(dead_letters::DeadLetters),
     Streams(streams::Streams),
     Datasets(datasets::Datasets),
+    Views(views::Views),
     Sql(sql::Sql),
     Queries(queries::Queries),
     Connectors(connectors::Connectors),
@@ -109,6 +111,7 @@ impl ClientCommand {
             Self::DeadLetters(command) => command.run(client),
             Self::Streams(command) => command.run(client),
             Self::Datasets(command) => command.run(client),
+            Self::Views(command) => command.run(client),
             Self::Sql(command) => command.run(client),
             Self::Queries(command) => command.run(client),
             Self::Connectors(command) => command.run(client),

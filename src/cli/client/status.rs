@@ -8,11 +8,11 @@ use crate::cli::output::{escape_controls, print_line, print_notice};
 use crate::model::error::{Error, Kind, Result, listed};
 use crate::model::health::{HealthReport, Problem, Severity};
 
-/// Show what runs and every problem; fails if a program, a connector or the server is failing
+/// Show what runs and every problem; fails if a program, a view, a connector or the server is failing
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  flowstead status\n  flowstead status Shop.Totals --json")]
 pub struct ShowStatus {
-    /// APP or APP.PROGRAM [default: all, and the connectors and topics]
+    /// APP or APP.PROGRAM [default: all, and the views, connectors and topics]
     target: Option<String>,
 }
 
@@ -36,8 +36,9 @@ impl ShowStatus {
             }
             report => report?.problems,
         };
-        let concerns_server =
-            |problem: &Problem| problem.program.is_none() && problem.connector.is_none() && problem.topic.is_none();
+        let concerns_server = |Problem { program, connector, topic, view, .. }: &Problem| {
+            program.is_none() && connector.is_none() && topic.is_none() && view.is_none()
+        };
         problems.retain(|problem| {
             self.target.is_none()
                 || concerns_server(problem)

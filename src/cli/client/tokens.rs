@@ -9,7 +9,8 @@ use crate::cli::input::file_error;
 use crate::model::error::{Error, Result};
 use crate::model::text::{self, to_json};
 
-fn folder() -> Option<PathBuf> {
+/// Where the command line keeps its files.
+pub fn folder() -> Option<PathBuf> {
     let chosen = std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     Some(chosen.or_else(|| Some(std::env::home_dir()?.join(".config")))?.join("flowstead"))
 }

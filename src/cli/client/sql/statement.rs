@@ -1,67 +1,37 @@
-//! Runs a SQL statement, and shows its rows.
+//! Runs one SQL statement, and shows its rows or what it did.
 
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::context::ClientContext;
-use crate::cli::input::read_text;
+use super::{interrupt, script};
+use crate::cli::client::context::ClientContext;
 use crate::cli::output::{self, counted, print_data, print_notice, spinner, value_text};
 use crate::model::error::{Error, Result};
 
 /// The most rows that a table shows, since all must be in memory to align its columns.
 const TABLE_ROWS_MAX: usize = 10_000;
+/// Looking for Ctrl-C takes a system call.
+const LINES_BETWEEN_CHECKS: usize = 1000;
 
-/// Run a SQL statement over datasets and streams
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  flowstead sql 'SHOW TABLES'
-  flowstead sql 'SELECT key, value FROM totals ORDER BY value DESC LIMIT 10'
-  flowstead sql --file report.sql --csv > report.csv")]
-pub struct Sql {
-    #[arg(required_unless_present = "file")]
-    statement: Option<String>,
-    /// Read the statement from a file, or with - from standard input
-    #[arg(long, conflicts_with = "statement")]
-    file: Option<PathBuf>,
-    /// Print all rows as CSV; a table shows the first 10,000
-    #[arg(long, conflicts_with = "json")]
-    csv: bool,
-}
-
-impl Sql {
-    pub fn run(self, client: &ClientContext) -> Result<()> {
-        let statement = self.file.as_deref().map_or_else(|| Ok(self.statement.unwrap_or_default()), read_text)?;
-        query(client, &statement, self.csv)
-    }
-}
-
-static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
-
-/// Makes Ctrl-C set [`IS_INTERRUPTED`] if `catches` is true, and otherwise end the process as usual.
-fn catch_interrupt(catches: bool) {
-    extern "C" fn catch(_: libc::c_int) {
-        IS_INTERRUPTED.store(true, Ordering::SeqCst);
-    }
-    // SAFETY: the handler only stores to an atomic.
-    unsafe {
-        libc::signal(libc::SIGINT, if catches { catch as *const () as libc::sighandler_t } else { libc::SIG_DFL })
-    };
+#[derive(Clone, Copy, Default)]
+pub struct Format {
+    pub is_csv: bool,
+    /// Whether a statement without rows reports on standard error, which keeps it out of other statements' CSV or JSON.
+    pub reports_aside: bool,
 }
 
 /// Polls a query until it finishes, and returns its status. Ctrl-C cancels the query, so that an insert does not go on
 /// unseen.
 fn wait(client: &ClientContext, path: &str) -> Result<Value> {
+    let mut deferral = Some(interrupt::defer());
     let (_spinner, mut pause) = (spinner("Running"), Duration::from_millis(2));
     loop {
-        if IS_INTERRUPTED.swap(false, Ordering::SeqCst) {
-            catch_interrupt(false);
+        // Outside the shell, a second Ctrl-C then ends the process.
+        if deferral.take_if(|_| interrupt::has_come()).is_some() {
             // The query may have just ended, which its status will say.
             drop(client.send("POST", &format!("{path}/cancel"), Value::Null));
         }
@@ -108,7 +78,12 @@ fn download(client: &ClientContext, path: &str, is_csv: bool) -> Result<()> {
     let mut lines = BufReader::new(response.into_body().into_reader()).split(b'\n').peekable();
     let (open, comma, close) = if is_csv { (None, "", None) } else { (Some("["), ",", Some("]")) };
     open.into_iter().for_each(print_data);
+    let mut count = 0_usize;
     while let Some(line) = lines.next() {
+        count += 1;
+        if count.is_multiple_of(LINES_BETWEEN_CHECKS) {
+            interrupt::check()?;
+        }
         let line = line.map_err(|error| client.incomplete_reply(error))?;
         print_data([&line, if lines.peek().is_some() { comma } else { "" }.as_bytes()].concat());
     }
@@ -116,20 +91,51 @@ fn download(client: &ClientContext, path: &str, is_csv: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn query(client: &ClientContext, statement: &str, is_csv: bool) -> Result<()> {
+/// What a statement without rows has done. One that changes no rows is named by its command, as psql does.
+fn outcome(statement: &str, rows: u64) -> String {
+    let is_modifier = |word: &String| ["OR", "REPLACE", "UNIQUE"].contains(&word.as_str());
+    let words: Vec<_> = script::leading_words(statement).filter(|word| !is_modifier(word)).take(3).collect();
+    match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [verb @ ("CREATE" | "ALTER" | "DROP"), "MATERIALIZED", ..] => format!("{verb} MATERIALIZED VIEW"),
+        [verb @ ("CREATE" | "ALTER" | "DROP"), kind, ..] => format!("{verb} {kind}"),
+        [verb @ ("TRUNCATE" | "FLUSH"), ..] => verb.to_owned(),
+        ["UPDATE", ..] => format!("Updated {}", counted(rows, "row")),
+        ["DELETE", ..] => format!("Deleted {}", counted(rows, "row")),
+        _ => format!("Wrote {}", counted(rows, "row")),
+    }
+}
+
+pub fn run(client: &ClientContext, statement: &str, format: Format) -> Result<()> {
     let handle = client.send("POST", "/v2/data/queries", json!({ "query": statement }))?["handle"].take();
     let path = format!("/v2/data/queries/{}", value_text(&handle));
-    catch_interrupt(true);
-    let status = wait(client, &path);
-    catch_interrupt(false);
-    let shown = status.and_then(|status| match status["rows"].as_u64().unwrap_or(0) {
-        rows if status["hasResults"] != true => {
-            client.print_result(format!("Wrote {}", counted(rows, "row")), json!({ "rows": rows }))
+    let shown = wait(client, &path).and_then(|status| match status["rows"].as_u64().unwrap_or(0) {
+        rows if status["hasResults"] != true && format.reports_aside => {
+            print_notice(outcome(statement, rows));
+            Ok(())
         }
-        _ if is_csv || client.is_json => download(client, &path, is_csv),
+        rows if status["hasResults"] != true => client.print_result(outcome(statement, rows), json!({ "rows": rows })),
+        _ if format.is_csv || client.is_json => download(client, &path, format.is_csv),
         rows => show_table(client, &path, rows),
     });
     // A handle that is left open expires by itself.
     drop(client.send("DELETE", &path, Value::Null));
     shown
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_statement_without_rows_is_told_by_its_command() {
+        for (statement, told) in [
+            ("insert into t values (1)", "Wrote 2 rows"),
+            ("-- DELETE\nUpdate t SET a = 1", "Updated 2 rows"),
+            ("DELETE FROM t", "Deleted 2 rows"),
+            ("create or replace /* v2 */ materialized view v AS SELECT 1", "CREATE MATERIALIZED VIEW"),
+            ("CREATE UNIQUE INDEX ON t (a)", "CREATE INDEX"),
+            ("DROP TABLE materialized", "DROP TABLE"),
+            ("flush;", "FLUSH"),
+        ] {
+            assert_eq!(super::outcome(statement, 2), told);
+        }
+    }
 }
