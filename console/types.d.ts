@@ -55,6 +55,7 @@ interface HealthProblem {
   program?: { app: string; type: ProgramKind; name: string; flowlet?: string };
   connector?: string;
   topic?: string;
+  view?: string;
 }
 
 interface Health {
@@ -134,6 +135,59 @@ interface Dataset {
     primaryKey?: string[];
     indexes: { name: string; columns: string[]; isUnique: boolean; isBuilt: boolean }[];
   };
+}
+
+interface ViewInput {
+  name: string;
+  type: "stream" | "table" | "view";
+  read: Long;
+  lag: number;
+  isScanning: boolean;
+  late: number;
+  missed: number;
+  watermark?: number;
+}
+
+interface ViewOperator {
+  operator: string;
+  detail: string;
+  /** Positions in the plan. */
+  inputs: number[];
+  changes: Long;
+  stateBytes: Long;
+  /** What its state holds, if it has any. */
+  keeps?: string;
+  /** Changes a second, which the console works out. */
+  rate?: number;
+}
+
+/** A materialized view, or the replacement that is filling beside it. */
+interface ViewVersion {
+  status: "FILLING" | "RUNNING" | "STOPPED" | "FAILED";
+  error?: string;
+  waitsFor?: string;
+  createdAt: number;
+  lag: number;
+  lagMs: number;
+  rows: Long;
+  rowBytes: Long;
+  stateBytes: Long;
+  deadLetters: number;
+  inputs: ViewInput[];
+  /** A listing leaves it out. */
+  query?: string;
+}
+
+interface MaterializedView extends ViewVersion {
+  name: string;
+  replacement?: ViewVersion;
+}
+
+interface DetailedView extends MaterializedView {
+  query: string;
+  columns: { name: string; type: string }[];
+  /** The last operator gives the view's rows. */
+  plan: ViewOperator[];
 }
 
 /** A topic, connector or stream app, as a pipeline shows it. */

@@ -26,13 +26,14 @@ export const problemsOf = (health, { app, kind, name }) =>
   [];
 
 /** The page on which a problem can be looked into, if there is one. @param {HealthProblem} problem */
-export function problemLink({ code, program, connector, topic }) {
+export function problemLink({ code, program, connector, topic, view }) {
   if (program) {
     const { app, type: kind, name, flowlet } = program;
     return programLink({ app, kind, name }, code === "deadLetters" ? "dead-letters" : "logs", { flowlet });
   }
   const tab = { deadLetters: "dead-letters", rejectedFiles: "rejected-files" }[code];
   if (connector) return link(["connectors", connector], { tab });
+  if (view) return link(["views", view], { tab });
   if (topic) return link(["streams", topic]);
   // Truncating streams, or shortening their retention, frees disk space.
   return code === "diskFull" ? link(["streams"]) : undefined;

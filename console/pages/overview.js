@@ -18,6 +18,7 @@ import { StageStatus } from "./pipelines/members.js";
 import { readConnectors } from "./pipelines/stages.js";
 import { readRegistry } from "./registry.js";
 import { streamReference } from "./streams/list.js";
+import { ViewStatus, problemsOfView, readViews, viewReference } from "./views/status.js";
 
 const ROWS_MAX = 6;
 const LINES = [
@@ -47,21 +48,22 @@ async function readProgramRows() {
 }
 
 async function readOverview() {
-  const [programs, streams, connectors, totals] = await Promise.all([
+  const [programs, streams, connectors, views, totals] = await Promise.all([
     readProgramRows(),
     readStreams(),
     readConnectors(),
+    readViews(),
     readSeries(["/collect.events", "/process.events", "/query.requests"]),
   ]);
-  return { programs, streams, connectors, totals };
+  return { programs, streams, connectors, views, totals };
 }
 
 /** @typedef {Awaited<ReturnType<typeof readOverview>>} Overview */
 
 /** @param {{ overview: Overview }} props */
-function Figures({ overview: { programs, connectors, totals } }) {
+function Figures({ overview: { programs, connectors, views, totals } }) {
   const [taken, processed, calls] = totals;
-  const workers = [...programs.flatMap(({ flowlets }) => flowlets), ...connectors];
+  const workers = [...programs.flatMap(({ flowlets }) => flowlets), ...connectors, ...views];
   const letters = sum(workers.map(({ deadLetters = 0 }) => deadLetters));
   return html`<div class="figures">
     <${Figure} label="Events taken in" value=${rate(taken.rate)} trend=${taken.values} />
@@ -113,8 +115,26 @@ const Programs = ({ programs, health }) =>
     )}
   <//>`;
 
-/** @param {{ overview: Overview }} props */
-function Surroundings({ overview: { streams, connectors } }) {
+/** @param {{ views: MaterializedView[], health?: Health }} props */
+const Views = ({ views, health }) =>
+  views.length > 0 &&
+  html`<${Card} title="Views" tools=${seeAll("views", views.length)}>
+    ${table(
+      views.slice(0, ROWS_MAX),
+      [
+        { title: "Name", cell: viewReference },
+        {
+          title: "State",
+          cell: (view) => html`<${ViewStatus} version=${view} problems=${problemsOfView(health, view.name)} />`,
+        },
+        { title: "Rows", look: "number", cell: ({ rows }) => count(rows) },
+      ],
+      { key: ({ name }) => name },
+    )}
+  <//>`;
+
+/** @param {{ overview: Overview, health?: Health }} props */
+function Surroundings({ overview: { streams, connectors, views }, health }) {
   const registry = useLoad(() => readRegistry("/services"), [], SLOW_MS);
   /** @type {{ id: string }[]} */
   const services = registry.data ?? [];
@@ -134,6 +154,7 @@ function Surroundings({ overview: { streams, connectors } }) {
         )}
       <//>`
     }
+    <${Views} views=${views} health=${health} />
     ${
       connectors.length > 0 &&
       html`<${Card} title="Connectors" tools=${seeAll("connectors", connectors.length)}>
@@ -170,13 +191,14 @@ export function OverviewPage() {
   const reading = useHealth();
   /** @param {Overview} overview */
   function content(overview) {
-    const { programs, streams, connectors } = overview;
-    if (programs.length + streams.length + connectors.length === 0) return html`<${Card}><${NoApps} /><//>`;
+    const { programs, streams, connectors, views } = overview;
+    if (programs.length + streams.length + connectors.length + views.length === 0)
+      return html`<${Card}><${NoApps} /><//>`;
     return html`<${Figures} overview=${overview} />
       <${Card} title="Events per second" tools=${html`<${RangeChoice} />`}><${RateChart} lines=${LINES} /><//>
       <div class="columns">
         <${Programs} programs=${programs} health=${reading.health} />
-        <${Surroundings} overview=${overview} />
+        <${Surroundings} overview=${overview} health=${reading.health} />
       </div>`;
   }
   return html`<${Heading} title="Overview" about=${about}><${DeployButton} /><//>

@@ -39,6 +39,7 @@ async function readPlaces() {
     ...streams.map((stream) =>
       place(stream.topic ? "Topic" : "Stream", stream.topic ? "topic" : "stream", "streams")(stream),
     ),
+    ...datasets.filter(({ type }) => type === "materializedView").map(place("Materialized view", "view", "views")),
     ...datasets.map(place("Dataset", "dataset", "datasets")),
     ...pipelines.map(place("Pipeline", "pipeline", "pipelines")),
     ...connectors.map(place("Connector", "connector", "connectors")),

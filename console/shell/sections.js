@@ -16,6 +16,8 @@ import { RegistryPage } from "../pages/registry.js";
 import { SqlPage } from "../pages/sql/sql.js";
 import { StreamsPage } from "../pages/streams/list.js";
 import { StreamPage } from "../pages/streams/stream.js";
+import { ViewsPage } from "../pages/views/list.js";
+import { ViewPage } from "../pages/views/view.js";
 import { Empty } from "../ui/states.js";
 
 /** `key` follows `g` as a shortcut. */
@@ -24,6 +26,7 @@ export const SECTIONS = [
   { id: "apps", label: "Applications", icon: "app", key: "a" },
   { id: "streams", label: "Streams", icon: "stream", key: "s" },
   { id: "datasets", label: "Datasets", icon: "dataset", key: "d" },
+  { id: "views", label: "Views", icon: "view", key: "v" },
   { id: "sql", label: "SQL", icon: "sql", key: "q" },
   { id: "pipelines", label: "Pipelines", icon: "pipeline", key: "p" },
   { id: "connectors", label: "Connectors", icon: "connector", key: "c" },
@@ -50,6 +53,8 @@ export function pageFor([section = "", name, ...rest]) {
       return name ? html`<${StreamPage} id=${name} />` : html`<${StreamsPage} />`;
     case "datasets":
       return name ? html`<${DatasetPage} name=${name} />` : html`<${DatasetsPage} />`;
+    case "views":
+      return name ? html`<${ViewPage} name=${name} />` : html`<${ViewsPage} />`;
     case "sql":
       return html`<${SqlPage} />`;
     case "pipelines":

@@ -1,4 +1,4 @@
-// The dead letters of a flowlet or a connector, a page at a time.
+// The dead letters of a flowlet, a connector or a materialized view, a page at a time.
 
 import { api } from "../lib/api.js";
 import { count, counted, moment } from "../lib/format.js";
@@ -12,9 +12,10 @@ import { toast } from "./toast.js";
 import { Value, bodyOf } from "./value.js";
 
 const PAGE_LETTERS = 25;
+const ABOUT = "An input that keeps failing is kept here with its error, so that you can mend the cause and replay it.";
 
-/** @param {{ url: string, owner: string, total: number, canReplay?: boolean, children?: View }} props */
-export function DeadLetters({ url, owner, total, canReplay = true, children }) {
+/** @param {{ url: string, owner: string, total: number, canReplay?: boolean, about?: string, children?: View }} props */
+export function DeadLetters({ url, owner, total, canReplay = true, about = ABOUT, children }) {
   const [starts, setStarts] = useState([0]);
   const query = { from: starts.at(-1), limit: PAGE_LETTERS + 1 };
   /** @type {import("../lib/load.js").Loading<DeadLetter[]>} */
@@ -32,9 +33,7 @@ export function DeadLetters({ url, owner, total, canReplay = true, children }) {
 
   return loaded(letters, (page) => {
     if (!page.length && starts.length === 1) {
-      const text =
-        "An input that keeps failing is kept here with its error, so that you can mend the cause and replay it.";
-      return html`<${Empty} icon="check" title="No dead letters" text=${text} />`;
+      return html`<${Empty} icon="check" title="No dead letters" text=${about} />`;
     }
     const next = page.at(PAGE_LETTERS);
     return html`<div class="toolbar">

@@ -80,6 +80,7 @@ const TONES = {
   SCHEDULED: "good",
   COMPLETED: "good",
   STARTING: "warn",
+  FILLING: "warn",
   STOPPING: "warn",
   PAUSED: "warn",
   SUSPENDED: "warn",

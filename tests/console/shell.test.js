@@ -3,7 +3,7 @@ import { SHOP, button, gone, group, heading, link, region, row, sees, suite } fr
 
 const test = suite();
 
-const SECTIONS = ["apps", "streams", "datasets", "sql", "pipelines", "connectors", "registry", "metadata"];
+const SECTIONS = ["apps", "streams", "datasets", "views", "sql", "pipelines", "connectors", "registry", "metadata"];
 
 test("the console is served under a strict policy, and begins at the default namespace", async ({ page, server }) => {
   const policy = (await page.goto(`${server.origin}/console/`)).headers()["content-security-policy"];

@@ -201,7 +201,8 @@ export function DatasetPage({ name }) {
     >
       ${
         dataset.data &&
-        html`<${QueryLink} dataset=${dataset.data.name} />
+        html`${dataset.data.type === "materializedView" && html`<a class="button" href=${link(["views", name])}>Status and plan</a>`}
+          <${QueryLink} dataset=${dataset.data.name} />
           <a class="button" href=${link(["metadata", "datasets", name])}>Lineage</a>
           ${
             !isView(dataset.data) &&

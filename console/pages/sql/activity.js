@@ -1,4 +1,4 @@
-// The queries that the server has open, whoever began them: those that run or wait, and how the latest inserts ended.
+// The queries that the server has open, whoever began them: those that run or wait, and how the latest writes ended.
 
 import { api, scoped } from "../../lib/api.js";
 import { ago, counted, sentence } from "../../lib/format.js";
@@ -9,9 +9,10 @@ import { Button } from "../../ui/button.js";
 import { Card } from "../../ui/page.js";
 import { Notice, loaded } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
-import { Query, hasEnded, mayWrite } from "./query.js";
+import { mayWrite, outcomeOf } from "./commands.js";
+import { Query, hasEnded } from "./query.js";
 
-const INSERTS_SHOWN_MAX = 5;
+const WRITES_SHOWN_MAX = 5;
 
 /**
  * @typedef {import("./query.js").QueryStatus & { handle: string, query: string, isCut: boolean, startedAt: number, user: string | null }} Listed
@@ -22,7 +23,7 @@ const STATES = {
   INITIALIZED: ["warn", "Being planned"],
   PENDING: ["warn", "Waiting"],
   RUNNING: ["good", "Running"],
-  FINISHED: ["quiet", "Inserted"],
+  FINISHED: ["quiet", "Done"],
   CANCELED: ["quiet", "Cancelled"],
   ERROR: ["bad", "Failed"],
 };
@@ -39,7 +40,7 @@ function item({ handle, query, isCut, status, rows = 0, error, startedAt, user }
     <a href=${isCut ? undefined : link(["sql"], { q: query })}><code title=${query}>${query}</code></a>
     <small>${`Began ${ago(startedAt)}${user ? `, by ${user}` : ""}`}</small>
     <div class="row between">
-      <span class="status ${tone}">${status === "FINISHED" ? `${state} ${counted(rows, "row")}` : state}</span>
+      <span class="status ${tone}">${status === "FINISHED" ? outcomeOf(query, rows) : state}</span>
       ${!hasEnded(status) && html`<${Button} label="Cancel" icon="stop" run=${cancel} />`}
     </div>
     ${error && html`<small>${sentence(error)}</small>`}
@@ -66,12 +67,12 @@ export function Activity({ shown }) {
   return loaded(open, ({ queries, unreachableNodes }) => {
     const others = queries.filter((listed) => !isShown(listed));
     const running = others.filter(({ status }) => !hasEnded(status));
-    const inserts = others.filter(({ status, query }) => hasEnded(status) && mayWrite(query));
+    const writes = others.filter(({ status, query }) => hasEnded(status) && mayWrite(query));
     const missing = `The queries of ${counted(unreachableNodes, "node")} that did not answer are not listed.`;
     return [
       unreachableNodes > 0 && html`<${Notice} tone="warn">${missing}<//>`,
       list("Running queries", running),
-      list("Latest inserts", inserts.slice(0, INSERTS_SHOWN_MAX)),
+      list("Latest writes", writes.slice(0, WRITES_SHOWN_MAX)),
     ];
   });
 }

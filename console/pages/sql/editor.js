@@ -7,13 +7,15 @@ import { coloured } from "../../ui/value.js";
 const COLOURED_CHARACTERS_MAX = 20_000;
 const TOKEN = /(--.*|\/\*[^]*?(?:\*\/|$))|('[^']*'?)|("[^"]*"?)|(\d[\d.]*)|\w+|[^]/g;
 const KEYWORDS = new Set(
-  `all and as asc between by case cast cross desc describe distinct else end except exists explain false from full group
-   having ilike in inner insert intersect interval into is join left like limit not null offset on or order outer over
-   partition recursive right select show tables then true union using values when where with`.split(/\s+/),
+  `add all alter and as asc between by cascade case cast column conflict create cross default delete desc
+   describe distinct do drop else emit end except exists explain false flush from full group having if ilike
+   in index inner insert intersect interval into is join key left like limit materialized not nothing null
+   offset on or order outer over partition primary recursive replace right select set show stream table
+   tables then true truncate union unique update using values view when where window with`.split(/\s+/),
 );
 
 /** @param {string} text */
-function highlight(text) {
+export function highlight(text) {
   if (text.length > COLOURED_CHARACTERS_MAX) return text;
   const pieces = [...text.matchAll(TOKEN)].map(([token, ...groups]) => ({
     text: token,

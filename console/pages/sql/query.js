@@ -2,6 +2,7 @@
 
 import { ApiError, api, download, path, request, scoped } from "../../lib/api.js";
 import { parseJsonNumbersAsText } from "../../lib/json.js";
+import { mayWrite } from "./commands.js";
 
 const POLL_MS_MIN = 30;
 const POLL_MS_MAX = 500;
@@ -16,9 +17,6 @@ const POLL_MS_MAX = 500;
 
 /** @type {(status: QueryStatus["status"]) => boolean} */
 export const hasEnded = (status) => ["FINISHED", "CANCELED", "ERROR"].includes(status);
-
-/** Whether it has the word INSERT outside comments and quotes. @type {(text: string) => boolean} */
-export const mayWrite = (text) => /\binsert\b/i.test(text.replace(/--.*|\/\*[^]*?\*\/|'[^']*'|"[^"]*"/g, " "));
 
 /** No answer came, or only that of a proxy which got none. @type {(error: unknown) => boolean} */
 export const isLost = (error) => error instanceof ApiError && [0, 502, 504].includes(error.status);
@@ -100,13 +98,13 @@ export class Query {
   }
 }
 
-/** The first rows of a small query. @param {string} text */
+/** The first rows of a small query, or none for a statement that has none. @param {string} text */
 export async function readAll(text) {
   const query = await Query.submit(scoped`/data/queries`, text);
   try {
-    const { status, error } = await query.ended();
+    const { status, error, hasResults } = await query.ended();
     if (status !== "FINISHED") throw new Error(error ?? "the query was cancelled");
-    return await query.next(10_000);
+    return hasResults ? await query.next(10_000) : [];
   } finally {
     query.close();
   }

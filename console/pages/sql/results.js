@@ -1,13 +1,15 @@
 // The state of a query's run: its progress, its rows, or how it ended.
 
 import { count, counted, moment } from "../../lib/format.js";
+import { link } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Card } from "../../ui/page.js";
 import { Empty, Notice, Problem, explain } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 import { Value } from "../../ui/value.js";
-import { isLost, mayWrite } from "./query.js";
+import { commandOf, mayWrite, outcomeOf } from "./commands.js";
+import { isLost } from "./query.js";
 import { readMoreRows, startRun } from "./runs.js";
 
 const NUMERIC = /^(\w*INT|FLOAT|DOUBLE|DECIMAL)\b/;
@@ -58,6 +60,9 @@ function Rows({ run }) {
   <//>`;
 }
 
+/** What is in doubt about a write that got no answer. @type {(text: string) => string} */
+const doubt = (text) => (commandOf(text) === "INSERT" ? "the rows were inserted" : "the statement took effect");
+
 /** @type {(run: Run) => { title: string, text?: string }} */
 function progress({ text, status, total }) {
   if (status === "PENDING") {
@@ -67,10 +72,20 @@ function progress({ text, status, total }) {
     };
   }
   if (status === "SILENT") {
-    const open = mayWrite(text) ? "It is not known yet whether the rows were inserted." : "The query may still run.";
+    const open = mayWrite(text) ? `It is not known yet whether ${doubt(text)}.` : "The query may still run.";
     return { title: "Waiting for the server", text: `${open} The console keeps asking.` };
   }
   return { title: "Running…", text: total ? `${counted(total, "row")} so far` : undefined };
+}
+
+/** @param {{ text: string, rows: number }} props */
+function Done({ text, rows }) {
+  const isView = commandOf(text) === "CREATE MATERIALIZED VIEW";
+  return html`<${Card}>
+    <${Empty} icon="check" title=${outcomeOf(text, rows)} text=${isView && "A new view fills in the background."}>
+      ${isView && html`<a class="button" href=${link(["views"])}>Go to the views</a>`}
+    <//>
+  <//>`;
 }
 
 /** @param {Run} run */
@@ -80,14 +95,13 @@ function outcome(run) {
   if (phase === "failed") return html`<${Problem} error=${error} />`;
   if (phase === "running") return html`<${Card}><${Empty} icon="clock" ...${progress(run)} /><//>`;
   if (phase === "cancelled") return html`<${Card}><${Empty} icon="stop" title="The query was cancelled" /><//>`;
-  if (phase === "inserted")
-    return html`<${Card}><${Empty} icon="check" title=${`Inserted ${counted(total, "row")}`} /><//>`;
+  if (phase === "done") return html`<${Done} text=${text} rows=${total} />`;
   const cause = isLost(error) ? "The server's answer did not arrive." : explain(error);
   return html`<${Card}>
     <${Empty}
       icon="alert"
-      title="It is not known whether the rows were inserted"
-      text=${`${cause} Trying again is safe: it inserts them only if the first try did not.`}
+      title=${`It is not known whether ${doubt(text)}`}
+      text=${`${cause} Trying again is safe: it takes effect only if the first try did not.`}
     >
       <${Button} label="Try again" icon="replay" run=${() => void startRun(text)} />
     <//>
