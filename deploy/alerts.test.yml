@@ -389,3 +389,103 @@ tests:
       - alertname: FlowsteadBrokerDown
         eval_time: 10m
         exp_alerts: []
+
+  - name: a view has failed
+    interval: 1m
+    input_series:
+      - series: flowstead_view_up{view="v"}
+        values: 1 0x10
+    alert_rule_test:
+      - alertname: FlowsteadViewDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, view: v }
+            exp_annotations:
+              summary: "The view v has failed or keeps trying. `flowstead views` says why."
+
+  - name: a view tries again once
+    interval: 1m
+    input_series:
+      - series: flowstead_view_up{view="v"}
+        values: 1x9 0
+    alert_rule_test:
+      - alertname: FlowsteadViewDown
+        eval_time: 10m
+        exp_alerts: []
+
+  - name: a view falls ever further behind
+    interval: 1m
+    input_series:
+      - series: flowstead_view_lag_seconds{view="v"}
+        values: 0+60x20
+      - series: flowstead_view_filling{view="v"}
+        values: 0x20
+    alert_rule_test:
+      - alertname: FlowsteadViewBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, view: v }
+            exp_annotations:
+              summary: "The view v is over 5 minutes behind its inputs."
+
+  - name: a view that keeps up, and one that fills from old events
+    interval: 1m
+    input_series:
+      - series: flowstead_view_lag_seconds{view="v"}
+        values: 1x20
+      - series: flowstead_view_filling{view="v"}
+        values: 0x20
+      - series: flowstead_view_lag_seconds{view="new"}
+        values: 86400x20
+      - series: flowstead_view_filling{view="new"}
+        values: 1x20
+    alert_rule_test:
+      - alertname: FlowsteadViewBehind
+        eval_time: 20m
+        exp_alerts: []
+
+  - name: a view's dead letter stays
+    interval: 1m
+    input_series:
+      - series: flowstead_view_dead_letters{view="v"}
+        values: 0 1x10
+    alert_rule_test:
+      - alertname: FlowsteadViewDeadLetters
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, view: v }
+            exp_annotations:
+              summary: "The view v has left out inputs, which are among its dead letters."
+
+  - name: a view's dead letter was deleted
+    interval: 1m
+    input_series:
+      - series: flowstead_view_dead_letters{view="v"}
+        values: 1x7 0x3
+    alert_rule_test:
+      - alertname: FlowsteadViewDeadLetters
+        eval_time: 10m
+        exp_alerts: []
+
+  - name: a view has just missed events
+    interval: 1m
+    input_series:
+      - series: flowstead_view_missed_events_total{view="v"}
+        values: 0x4 7x30
+    alert_rule_test:
+      - alertname: FlowsteadViewEventsMissed
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, view: v }
+            exp_annotations:
+              summary: "Events were removed before the view v read them."
+
+  - name: a view missed events long ago
+    interval: 1m
+    input_series:
+      - series: flowstead_view_missed_events_total{view="v"}
+        values: 0x4 7x30
+    alert_rule_test:
+      - alertname: FlowsteadViewEventsMissed
+        eval_time: 30m
+        exp_alerts: []

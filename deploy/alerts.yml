@@ -121,3 +121,38 @@ groups:
           severity: critical
         annotations:
           summary: "A topic's broker has lost or dropped records. GET /v0/topics/{{ $labels.stream }} shows which."
+
+  - name: flowstead-views
+    rules:
+      # A view that someone has stopped has no such series.
+      - alert: FlowsteadViewDown
+        expr: flowstead_view_up == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The view {{ $labels.view }} has failed or keeps trying. `flowstead views` says why."
+
+      # This includes a view that is stopped while its inputs wait, but not one that is filling.
+      - alert: FlowsteadViewBehind
+        expr: flowstead_view_lag_seconds > 300 unless flowstead_view_filling == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The view {{ $labels.view }} is over 5 minutes behind its inputs."
+
+      - alert: FlowsteadViewDeadLetters
+        expr: flowstead_view_dead_letters > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The view {{ $labels.view }} has left out inputs, which are among its dead letters."
+
+      - alert: FlowsteadViewEventsMissed
+        expr: increase(flowstead_view_missed_events_total[15m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Events were removed before the view {{ $labels.view }} read them."

@@ -77,6 +77,8 @@ class World:
                 self.send("PUT", table, self.example("put", "/v1/instances/{tenant}/tables/{table}"))
             self.send("POST", f"{table}/rows", self.example("post", "/v1/instances/{tenant}/tables/{table}/rows"))
             return {}
+        if tag == "Materialized views":
+            return self.materialized_view()
         if "{topic}" in path:
             return {"topic": self.ohara(operation, "/topics")["id"]}
         self.programs(operation, path)
@@ -93,6 +95,7 @@ class World:
         if re.match("delete(All|App|Stream|Dataset)|createDataset|rollBack", operation):
             self.stop(list(PROGRAMS))
             self.clear_ohara()
+            self.sql("DROP MATERIALIZED VIEW IF EXISTS revenue")
         elif re.match("start|seekFlow|clear(Flow|Timers|Windows)", operation):
             self.stop(own)
         elif own in (["mapreduce"], ["workflows"]):
@@ -143,6 +146,24 @@ class World:
         self.query = query = f"/v2/data/queries/{handle}"
         wait_until("a query", lambda: is_slow or self.get(query)["status"] == "FINISHED")
         return handle
+
+    def sql(self, statement: str) -> None:
+        query = "/v2/data/queries/" + self.send("POST", "/v2/data/queries", {"query": statement})["handle"]
+        wait_until(statement, lambda: self.get(query)["status"] not in ("PENDING", "RUNNING"))
+        if (status := self.get(query))["status"] != "FINISHED":
+            raise RuntimeError(f"{statement} ended as {status}")
+        self.send("DELETE", query)
+
+    def materialized_view(self) -> Names:
+        """Leaves `revenue` running, with a row and a dead letter. It reads a stream that no other example names."""
+        view = "/v2/data/views/revenue"
+        if self.get(view, may=(404,)) is None:
+            self.sql("CREATE STREAM IF NOT EXISTS sales (amount BIGINT)")
+            self.sql("CREATE MATERIALIZED VIEW revenue AS SELECT sum(amount) AS total FROM sales")
+        self.send("POST", f"{view}/start")
+        self.send("POST", "/v2/streams/sales/batch", data='{"amount": 2}\nbad')
+        self.sql("FLUSH")
+        return {}
 
     def accounts(self, operation: str) -> Names:
         user = "/v3/users/ada"

@@ -56,12 +56,15 @@ fn the_server_has_every_metric_that_the_rules_and_the_dashboard_name() {
     let topic = site.topic("t", 1);
     site.produce(&topic, numbered(0..1));
     site.reaches(&site.connect(site.folder_sink(&topic, json!({}))), 1);
+    #[cfg(feature = "sql")]
+    site.server.finish("CREATE MATERIALIZED VIEW seen AS SELECT count(*) AS events FROM stream_in");
 
     let dashboard = read("dashboard.json").parse::<Value>().unwrap().to_string();
     for text in [read("alerts.yml"), dashboard] {
         let mut named = metric_names(&text);
         // The broker metrics need a broker, so the brokers' tests check them.
         named.retain(|name| !name.starts_with("flowstead_broker_"));
+        named.retain(|name| cfg!(feature = "sql") || !name.starts_with("flowstead_view_"));
         assert!(!named.is_empty());
         let missing = || {
             let page = site.server.under("").get("/metrics").ok().text();
