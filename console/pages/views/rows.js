@@ -58,7 +58,7 @@ function LiveRows({ view }) {
   const read = () => readPage(view.name, latest.current.plan.at(-1)?.changes, shown.current);
   const page = useLoad(read, [], LOOK_MS);
   shown.current = page.data;
-  if (!isStarted(view) && page.error instanceof ApiError && page.error.status === 503) {
+  if (!isStarted(view) && page.error instanceof ApiError && [409, 503].includes(page.error.status)) {
     const text = "Its rows can be read only once it has filled, and it does not fill until it is started.";
     return html`<${Empty} icon="stop" title="The view has not filled" text=${text} />`;
   }
