@@ -18,6 +18,8 @@ mod expression_tests;
 mod expressions;
 mod json_path;
 mod key_ranges;
+#[cfg(test)]
+mod literal_tests;
 mod memory;
 mod naming;
 mod plan;

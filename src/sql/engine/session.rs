@@ -12,7 +12,7 @@ use datafusion::prelude::SessionConfig;
 use super::errors::NESTING_MAX;
 use super::memory::SplitPool;
 use super::types::syntax::Types;
-use super::types::text_types;
+use super::types::{intervals, text_types};
 use super::{arithmetic, json_path, naming, set_operations, sums, time_relations};
 use crate::sql::worker_protocol::QuerySpec;
 
@@ -68,7 +68,9 @@ pub fn new(
         .with_type_planner(Arc::new(Types))
         .with_analyzer_rule(Arc::new(set_operations::CountCopies))
         .build();
-    for function in [json_path::function(), naming::function()].into_iter().chain(text_types::functions()) {
+    for function in
+        [json_path::function(), naming::function(), intervals::function()].into_iter().chain(text_types::functions())
+    {
         session.register_udf(Arc::new(function))?;
     }
     for function in sums::functions() {

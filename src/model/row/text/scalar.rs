@@ -23,6 +23,12 @@ pub fn of_integer(sql_type: &SqlType, integer: i64) -> Option<i64> {
     }
 }
 
+/// Whether some text looks like `20260102` or `20260102030405`, which nobody means as milliseconds.
+#[inline]
+fn is_compact_date(text: &[u8]) -> bool {
+    matches!(text.len(), 8 | 14) && text.iter().all(u8::is_ascii_digit)
+}
+
 fn parse_boolean(text: &[u8]) -> Option<bool> {
     let is_among = |words: [&str; 6]| words.iter().any(|word| text.eq_ignore_ascii_case(word.as_bytes()));
     let is_true = is_among(["true", "t", "yes", "y", "on", "1"]);
@@ -51,6 +57,7 @@ pub fn push_parsed(sql_type: &SqlType, whole_text: &[u8], row: &mut Vec<u8>) -> 
         SqlType::Numeric { precision, scale } => Datum::Decimal(parse_numeric(text, *precision, *scale)?),
         SqlType::Date => Datum::Int(parse_date(text)?),
         SqlType::Time => Datum::Int(parse_time(text)?),
+        SqlType::Timestamp | SqlType::TimestampTz if is_compact_date(text) => return None,
         SqlType::Timestamp | SqlType::TimestampTz => Datum::Int(parse_timestamp(text).or_else(integer)?),
         SqlType::Interval => Datum::Interval(parse_interval(text)?),
         SqlType::Binary => return STANDARD.decode(text).ok().map(|bytes| Datum::Bytes(&bytes).push(row)),

@@ -69,6 +69,10 @@ pub fn parse(to: &SqlType, written: &str, row: &mut Vec<u8>) -> Result<()> {
                 items.iter().map(|text| text.as_ref().map_or(Datum::Null, |text| Datum::Bytes(text.as_bytes())));
             push_list(row, |row| { items }.try_for_each(|text| push(&SqlType::String, item, text, row)))?;
         }
+        // Only in JSON do digits count milliseconds.
+        SqlType::Timestamp | SqlType::TimestampTz => {
+            Datum::Int(text::parse_timestamp(written.trim().as_bytes()).ok_or_else(unfit)?).push(row);
+        }
         _ => text::push_parsed(to, written.as_bytes(), row).ok_or_else(unfit)?,
     }
     Ok(())
@@ -188,6 +192,12 @@ pub fn encoded(value: Datum<'_>) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn digits_are_no_timestamp() {
+        let parsed = |written| parse(&SqlType::Timestamp, written, &mut Vec::new()).is_ok();
+        assert_eq!(["2026", "20260102", "1767323045", " 2026-01-02 "].map(parsed), [false, false, false, true]);
+    }
 
     #[test]
     fn numbers_round_and_overflow_as_in_postgresql() {

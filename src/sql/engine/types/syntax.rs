@@ -71,6 +71,10 @@ fn rewrite_expression(expr: &mut ast::Expr, names_sql_relation: bool) {
         ast::Expr::Cast { kind, expr, data_type, format: None } => {
             rewrite_cast(expr, data_type, matches!(kind, CastKind::TryCast | CastKind::SafeCast), names_sql_relation)
         }
+        ast::Expr::Function(function) if function.name.to_string().eq_ignore_ascii_case("gen_random_uuid") => {
+            function.name = vec![ast::Ident::new("uuid")].into();
+            None
+        }
         ast::Expr::TypedString(typed) => {
             rewrite_cast(&mut ast::Expr::Value(typed.value.clone()), &mut typed.data_type, false, names_sql_relation)
         }
