@@ -18,6 +18,7 @@ mod expression_tests;
 mod expressions;
 mod json_path;
 mod key_ranges;
+mod lateral_unnest;
 #[cfg(test)]
 mod literal_tests;
 mod memory;

@@ -7,9 +7,12 @@ use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder, TempFileFactory};
+use datafusion::functions_aggregate::bool_and_or::bool_and_udaf;
+use datafusion::functions_aggregate::variance::var_samp_udaf;
 use datafusion::prelude::SessionConfig;
 
 use super::errors::NESTING_MAX;
+use super::lateral_unnest::LateralUnnest;
 use super::memory::SplitPool;
 use super::types::syntax::Types;
 use super::types::{intervals, text_types};
@@ -67,7 +70,9 @@ pub fn new(
         .with_analyzer_rule(Arc::new(arithmetic::CheckOverflow))
         .with_type_planner(Arc::new(Types))
         .with_analyzer_rule(Arc::new(set_operations::CountCopies))
+        .with_analyzer_rule(Arc::new(LateralUnnest))
         .build();
+    session.register_relation_planner(Arc::new(LateralUnnest))?;
     for function in
         [json_path::function(), naming::function(), intervals::function()].into_iter().chain(text_types::functions())
     {
@@ -75,6 +80,9 @@ pub fn new(
     }
     for function in sums::functions() {
         session.register_udaf(Arc::new(function))?;
+    }
+    for (function, standard_name) in [(var_samp_udaf(), "variance"), (bool_and_udaf(), "every")] {
+        session.register_udaf(Arc::new(Arc::unwrap_or_clone(function).with_aliases([standard_name])))?;
     }
     // This is what gives `now()` its value.
     session.mark_start_execution();

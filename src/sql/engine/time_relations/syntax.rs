@@ -136,6 +136,9 @@ impl Rewriter<'_> {
         let first = self.next + 2;
         let first =
             first + usize::from(is_at(self.tokens, first, &["TABLE"]) && name_at(self.tokens, first + 1).is_some());
+        if name_at(self.tokens, first).is_some_and(|name| is_at(self.tokens, name.end, &["PARTITION", "BY"])) {
+            return Err(user_error("in place of PARTITION BY, write SESSION(relation, column, gap, key…)"));
+        }
         let Some(name) = name_at(self.tokens, first).filter(|name| is_at(self.tokens, name.end, &[","])) else {
             return Err(user_error(format!(
                 "the first argument of {function}{} must be the name of a stream, a table, a view or a CTE",

@@ -46,9 +46,34 @@ pub fn rewrite(statement: &mut Statement, names_sql_relation: bool) {
         ControlFlow::<()>::Continue(())
     };
     match statement {
-        Statement::Statement(statement) => _ = visit_expressions_mut(&mut **statement, visit),
+        Statement::Statement(statement) => {
+            _ = visit_expressions_mut(&mut **statement, visit);
+            _ = ast::VisitMut::visit(&mut **statement, &mut FetchAsLimit);
+        }
         Statement::Explain(explain) => rewrite(&mut explain.statement, names_sql_relation),
         _ => {}
+    }
+}
+
+/// Makes a `LIMIT` of the standard's `FETCH FIRST n ROWS ONLY`.
+struct FetchAsLimit;
+
+impl ast::VisitorMut for FetchAsLimit {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<()> {
+        let offset = match &query.limit_clause {
+            None => None,
+            Some(ast::LimitClause::LimitOffset { limit: None, offset, limit_by }) if limit_by.is_empty() => {
+                offset.clone()
+            }
+            Some(_) => return ControlFlow::Continue(()),
+        };
+        if let Some(fetch) = query.fetch.take_if(|fetch| !fetch.with_ties && !fetch.percent) {
+            let limit = fetch.quantity.or_else(|| Some(ast::Expr::value(ast::Value::Number("1".into(), false))));
+            query.limit_clause = Some(ast::LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
+        }
+        ControlFlow::Continue(())
     }
 }
 
@@ -140,4 +165,25 @@ fn long_number(text: &str) -> Option<ast::Expr> {
     let plain = if fraction.is_empty() { whole.to_owned() } else { format!("{whole}.{fraction}") };
     let numeric = ast::DataType::Numeric(ast::ExactNumberInfo::PrecisionAndScale(precision.into(), scale.into()));
     Some(cast(ast::Expr::value(ast::Value::SingleQuotedString(plain)), numeric))
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::sql::parser::DFParser;
+
+    use super::*;
+
+    #[test]
+    fn fetch_first_is_a_limit() {
+        for (written, expected) in [
+            ("FETCH FIRST 3 ROWS ONLY", "LIMIT 3"),
+            ("OFFSET 2 ROWS FETCH NEXT ROW ONLY", "LIMIT 1 OFFSET 2 ROWS"),
+            ("FETCH FIRST 3 ROWS WITH TIES", "FETCH FIRST 3 ROWS WITH TIES"),
+        ] {
+            let query = |clause| format!("SELECT * FROM (SELECT a FROM t ORDER BY a {clause})");
+            let mut statement = DFParser::parse_sql(&query(written)).unwrap().remove(0).unwrap();
+            rewrite(&mut statement, false);
+            assert_eq!(statement.to_string(), query(expected));
+        }
+    }
 }

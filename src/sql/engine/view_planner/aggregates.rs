@@ -5,11 +5,11 @@ use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::AggregateFunctionParams;
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
-use datafusion::logical_expr::{self as logical, Expr, GroupingSet, lit};
+use datafusion::logical_expr::{self as logical, Expr, GroupingSet, lit, when};
 
 use super::builder::{Builder, Rows};
 use super::facts::Facts;
-use super::scalars::{column, index_of, null_of, refusal};
+use super::scalars::{column, index_of, null_of, refusal, shifted_column};
 use crate::model::view_plan::{Aggregate, AggregateCall, AggregateFunction, Operator};
 
 const GROUPING_SETS_MAX: usize = 64;
@@ -117,6 +117,11 @@ fn without_cast_to_float<'a>(argument: &'a Expr, input: &Facts) -> &'a Expr {
     }
 }
 
+fn can_fail(argument: &Expr, input: &Facts) -> bool {
+    argument.as_literal().is_none()
+        && !input.schema().is_ok_and(|it| shifted_column(argument, &it).is_some_and(|(_, offset_us)| offset_us == 0))
+}
+
 /// A call whose argument and filter are indices into `inputs`, to which it adds them.
 fn call(expr: &Expr, data_type: &DataType, input: &Facts, inputs: &mut Vec<Expr>) -> Result<Call> {
     let Expr::AggregateFunction(logical::expr::AggregateFunction { func, params }) = expr else {
@@ -134,11 +139,14 @@ fn call(expr: &Expr, data_type: &DataType, input: &Facts, inputs: &mut Vec<Expr>
         argument.map_or_else(|| "*".to_owned(), |argument| input.text_of(argument)),
         params.filter.as_ref().map(|filter| format!(" FILTER (WHERE {})", input.text_of(filter))).unwrap_or_default()
     );
+    // An argument must not fail for a row that the filter leaves out, since the whole view would then lose that row.
+    let guarded = argument.zip(params.filter.as_deref()).filter(|(argument, _)| can_fail(argument, input));
+    let guarded = guarded.map(|(argument, filter)| when(filter.clone(), argument.clone()).end()).transpose()?;
     let mut add = |expr: &Expr| {
         inputs.push(expr.clone());
         inputs.len() - 1
     };
-    let (argument, filter) = (argument.map(&mut add), params.filter.as_deref().map(add));
+    let (argument, filter) = (guarded.as_ref().or(argument).map(&mut add), params.filter.as_deref().map(add));
     let call = AggregateCall { function, argument, filter, is_distinct: params.distinct };
     Ok(Call { call, label, data_type: data_type.clone() })
 }

@@ -27,6 +27,11 @@ fn clock(expr: &Expr, schema: &DFSchema) -> Option<Clock> {
         (Expr::Placeholder(function), _) if function.id == "now()" => Clock { is_daily: false, offset_us: 0 },
         (Expr::Placeholder(function), _) if function.id == "current_date()" => Clock { is_daily: true, offset_us: 0 },
         (Expr::Cast(cast), _) => clock(&cast.expr, schema)?,
+        (Expr::ScalarFunction(call), _) if call.name() == "date_trunc" => {
+            let [Expr::Literal(unit, _), time] = &call.args[..] else { return None };
+            let is_day = unit.try_as_str()??.eq_ignore_ascii_case("day");
+            Clock { is_daily: true, ..clock(time, schema).filter(|clock| is_day && clock.offset_us % DAY_US == 0)? }
+        }
         (_, Some((operand, length_us))) => {
             let clock = clock(operand, schema)?;
             Clock { offset_us: clock.offset_us.checked_add(length_us)?, ..clock }

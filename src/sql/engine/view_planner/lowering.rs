@@ -53,9 +53,10 @@ impl Lowering<'_> {
             LogicalPlan::AsOfJoin(_) => {
                 Err(refusal("an ASOF join", "join on the condition, and keep the nearest row with DISTINCT ON"))
             }
-            LogicalPlan::Subquery(_) => {
-                Err(refusal("this lateral subquery", "write it as a join, or put unnest in the select list"))
-            }
+            LogicalPlan::Subquery(_) => Err(refusal(
+                "this lateral subquery",
+                "write it as a join, with a bound on row_number() in place of a LIMIT",
+            )),
             _ => match plan.inputs()[..] {
                 [input] => self.rows(input).and_then(|rows| self.over(plan, rows)),
                 _ => Err(refusal("this statement", "define it by a SELECT")),

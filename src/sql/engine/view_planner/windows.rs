@@ -1,11 +1,12 @@
 //! Windows in time, and `unnest`, which also gives a row several times.
 
 use datafusion::error::Result;
-use datafusion::logical_expr as logical;
+use datafusion::functions_nested::expr_fn::array_empty;
+use datafusion::logical_expr::{self as logical, when};
 
 use super::builder::{Builder, Rows};
 use super::facts::Frontier;
-use super::scalars::refusal;
+use super::scalars::{column, refusal};
 use crate::model::view_plan::{Hop, Operator, Session, Unnest};
 use crate::sql::engine::time_relations::WINDOW_COLUMNS;
 
@@ -55,9 +56,19 @@ pub fn unnest(builder: &mut Builder, rows: &Rows, unnest: &logical::Unnest) -> R
     if !unnest.struct_type_columns.is_empty() {
         return Err(refusal("unnest of a struct", "select its fields by name"));
     }
-    if unnest.list_type_columns.iter().any(|(_, list)| list.depth != 1) || unnest.options.expand_empty_as_null() {
+    if unnest.list_type_columns.iter().any(|(_, list)| list.depth != 1) {
         return Err(refusal("this form of unnest", "unnest one level of an array in each subquery"));
     }
+    // The operator can keep the row of an array that is NULL, so an empty one becomes that.
+    let given = |(input, index): (usize, &usize)| {
+        let is_array = unnest.list_type_columns.iter().any(|(list, _)| *list == input);
+        if is_array && unnest.options.expand_empty_as_null() {
+            when(!array_empty(column(*index)), column(*index)).end()
+        } else {
+            Ok(column(*index))
+        }
+    };
+    let rows = builder.compute(rows.node, &rows.columns.iter().enumerate().map(given).collect::<Result<Vec<_>>>()?)?;
     let (mut facts, mut arrays, mut columns) = (builder.facts(rows.node).clone(), Vec::new(), Vec::new());
     let kept = (0..facts.columns.len()).collect();
     facts.keys.clear();

@@ -184,6 +184,13 @@ fn lineage_leads_from_a_window_to_its_time() {
 }
 
 #[test]
+fn lineage_leads_from_an_item_to_its_array() {
+    let lineage = trace::of_insert(&analyzed("SELECT v FROM s, unnest(ARRAY[b]) v").unwrap()).unwrap();
+    let sources = lineage.columns.iter().flatten().flat_map(|column| &column.sources);
+    assert_eq!(sources.map(|source| source.column).collect::<Vec<_>>(), [2]);
+}
+
+#[test]
 fn what_is_not_maintained_is_refused_by_name() {
     let branches =
         |n| (0..16).map(|m| format!("SELECT a FROM s WHERE b = {n}{m}")).collect::<Vec<_>>().join(" UNION ALL ");
@@ -224,6 +231,9 @@ fn what_is_not_maintained_is_refused_by_name() {
         ("SELECT * FROM TUMBLE(s, ts, INTERVAL '0 s')", "a positive constant"),
         ("SELECT * FROM HOP(s, ts, INTERVAL '1 s')", "HOP(relation, column, slide, size)"),
         ("SELECT * FROM HOP(s, ts, INTERVAL '1 s', INTERVAL '1 day')", "at most 1000 times"),
+        ("SELECT * FROM SESSION(TABLE s PARTITION BY a, DESCRIPTOR(ts), INTERVAL '1 s')", "gap, key…)"),
+        ("SELECT v FROM s LEFT JOIN unnest(ARRAY[a, b]) v ON v > 1", "LEFT JOIN … ON true"),
+        ("SELECT a FROM s WHERE ts > date_trunc('hour', now())", "this use of now()"),
         (&large, "too large"),
     ] {
         let message = plan(sql).map_or_else(|error| error.to_string(), |plan| shape(&plan));

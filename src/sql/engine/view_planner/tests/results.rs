@@ -99,6 +99,7 @@ fn a_condition_on_the_date_changes_at_midnight() {
     const DAY_US: i64 = 86_400_000_000;
     for (condition, from, until) in [
         ("CAST(ts AS DATE) = current_date", DAY_US, 2 * DAY_US),
+        ("ts >= date_trunc('day', now()) AND ts < date_trunc('day', now() + INTERVAL '1 day')", DAY_US, 2 * DAY_US),
         ("ts < current_date AND ts >= current_date - INTERVAL '2 days'", 2 * DAY_US, 4 * DAY_US),
     ] {
         let mut view = View::new(plan(&format!("SELECT a FROM s WHERE {condition}")).unwrap());
@@ -116,4 +117,56 @@ fn percentiles_of_few_values_are_exact() {
     let sql = "SELECT CAST(approx_median(a) AS BIGINT) AS middle, \
         CAST(approx_percentile_cont(1) WITHIN GROUP (ORDER BY a DESC) AS BIGINT) AS least FROM s";
     assert_both_give(&rows, sql, &["5 1"]);
+}
+
+#[test]
+fn an_argument_does_not_fail_for_a_row_that_its_filter_leaves_out() {
+    let mut view = View::new(plan("SELECT count(*), sum(10 / a) FILTER (WHERE a <> 0) AS total FROM s").unwrap());
+    view.apply(&World::new().apply(&events(&[(0, None), (2, None), (5, None)])), 0);
+    assert_eq!(shown(&view.rows), ["3 7"]);
+}
+
+#[test]
+fn intervals_compare_by_their_lengths() {
+    let rows = events(&[(1, Some(3600)), (2, Some(86_400)), (3, Some(90_000)), (4, Some(31 * 86_400)), (5, None)]);
+    for (condition, expected) in [
+        ("age > INTERVAL '1 day'", &["3", "4"][..]),
+        ("age = INTERVAL '1 day'", &["2"]),
+        ("age <= '1 day'", &["1", "2"]),
+        ("age BETWEEN INTERVAL '1 day' AND INTERVAL '1 month'", &["2", "3"]),
+        ("age IN (INTERVAL '1 hour', INTERVAL '1 month 1 day', NULL)", &["1", "4"]),
+        ("age IS DISTINCT FROM INTERVAL '1 day'", &["1", "3", "4", "5"]),
+        ("age > (SELECT min(ts - TIMESTAMP '1970-01-01') + INTERVAL '1 day' FROM s)", &["4"]),
+    ] {
+        let sql = format!("SELECT a FROM (SELECT a, ts - TIMESTAMP '1970-01-01' AS age FROM s) WHERE {condition}");
+        assert_both_give(&rows, &sql, expected);
+    }
+    let sql = "SELECT count(*) FROM s HAVING max(ts) - min(ts) > INTERVAL '30 days'";
+    assert_both_give(&rows, sql, &["5"]);
+}
+
+#[test]
+fn unnest_in_from_gives_the_items_beside_their_row() {
+    let rows = events(&[(0, None), (1, None), (2, None)]);
+    let lists = "WITH l AS (SELECT a, generate_series(1, a) AS items FROM s UNION ALL SELECT 9, NULL)";
+    for (query, expected) in [
+        ("SELECT a, v FROM l, unnest(items) v", &["1 1", "2 1", "2 2"][..]),
+        ("SELECT l.a, z.a AS item FROM l CROSS JOIN unnest(l.items) AS z(a) WHERE l.a > 1", &["2 1", "2 2"]),
+        ("SELECT a, v FROM l JOIN LATERAL unnest(items) v ON v < a", &["2 1"]),
+        ("SELECT a, v FROM l LEFT JOIN unnest(items) v ON true", &["0 NULL", "1 1", "2 1", "2 2", "9 NULL"]),
+        ("SELECT a FROM l LEFT JOIN unnest(items) v ON true WHERE v IS NULL", &["0", "9"]),
+        ("SELECT v FROM l, unnest(ARRAY[a, a + 1]) v WHERE a = 9", &["10", "9"]),
+        ("SELECT count(*) FROM l, unnest(items)", &["3"]),
+        ("SELECT v, w FROM l, unnest(items) v, unnest(items) w WHERE v < w", &["1 2"]),
+        ("SELECT v, w FROM l, unnest(items, ARRAY[7]) z(v, w) WHERE a = 2", &["1 7", "2 NULL"]),
+        ("SELECT a FROM s WHERE a IN (SELECT v FROM l, unnest(items) v)", &["1", "2"]),
+    ] {
+        assert_both_give(&rows, &format!("{lists} {query}"), expected);
+    }
+}
+
+#[test]
+fn aggregates_have_their_standard_names() {
+    let sql = "SELECT CAST(variance(a) AS BIGINT) AS spread, CAST(every(a > 1) AS INT) AS holds FROM s";
+    assert_both_give(&events(&[(1, None), (3, None)]), sql, &["2 0"]);
 }
