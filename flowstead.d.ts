@@ -33,6 +33,11 @@ export interface Application {
   streams?: string[];
   /** Created on deploy if missing. */
   datasets?: Record<string, DatasetType | DatasetDefinition>;
+  /**
+   * `CREATE STREAM`, `TABLE`, `INDEX`, `VIEW` and `MATERIALIZED VIEW` statements, divided by semicolons. A deploy creates
+   * what is missing, adds new columns, and replaces changed views. Importing a `.sql` file gives its text.
+   */
+  sql?: string | string[];
   flows?: Record<string, Flow>;
   procedures?: Record<string, Procedure>;
   mapreduce?: Record<string, MapReduce>;
@@ -436,18 +441,18 @@ export interface Test {
   events(stream: string): { offset: number; timestamp: number; key: string | null; headers: object; body: string }[];
   /** Calls `Procedure.method`. */
   call(method: string, args?: CallArguments): Json;
-  /** The rows, as objects. */
+  /** Runs one statement, and returns its rows as objects. `now()` is the time of the test's clock. */
   sql(query: string): Json[];
   /** Starts a program anew with these arguments. A job or a workflow runs to its end. */
   start(program: string, args?: Record<string, string | number | boolean>): void;
   stop(program: string): void;
-  /** Moves the clock forward. Timers, ticks, idle windows and schedules each act at their own time. */
+  /** Moves the clock forward. Timers, ticks, idle windows, schedules and views with `now()` each act at their own time. */
   advance(ms: number): void;
   /** Moves the clock forward in one jump. */
   setTime(time: number | string | Date): void;
-  /** The log lines of runs that failed, ticks that failed and instances that crashed. A test fails if it ends with one that it has not seen. */
+  /** The log lines of runs, ticks and views that failed, and of instances that crashed. A test fails if it ends with one that it has not seen. */
   failures(): string[];
-  /** Those of all flows. A test fails if it ends with one that it has not seen. */
+  /** Those of all flows and views; `flowlet` is `FLOW.FLOWLET` or the name of a view. A test fails if it ends with one that it has not seen. */
   deadLetters(): { flowlet: string; id: number; body: string; key: string | null; error: string }[];
   /** Any route, by its whole path. The reply is parsed if it is JSON. */
   request(method: string, path: string, body?: Json, headers?: Record<string, string>): Json;

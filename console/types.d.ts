@@ -41,6 +41,8 @@ interface DeployPlan {
   restarts: { type: string; name: string }[];
   stops: { type: string; name: string }[];
   added: { type: string; name: string }[];
+  altered?: { type: string; name: string }[];
+  replaced?: { type: string; name: string }[];
   removed: { type: string; name: string }[];
   renamed: { type: string; name: string; from: string }[];
   readsFromStart: { flowlet: string; stream: string; events: number }[];

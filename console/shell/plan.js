@@ -54,6 +54,8 @@ export function Plan({ plan, isRollback }) {
     ["Current", [plan.current ? described(plan.current) : "none"]],
     ["New", [described(plan.next)]],
     ["Added", plan.added.map(named)],
+    ["Gains columns", (plan.altered ?? []).map(named)],
+    ["Replaced", (plan.replaced ?? []).map(named)],
     ["Removed", plan.removed.map(removed)],
     ["Renamed", plan.renamed.map(({ type, name, from }) => `${type} ${from} to ${name}, which keeps its positions`)],
     [

@@ -20,7 +20,7 @@ use super::programs::code_loader::CodeLoader;
 use super::programs::node_agent::{NodeAgent, NodeAgentArgs};
 use super::programs::scheduler::{Scheduler, SchedulerArgs};
 use super::programs::{Programs, ProgramsArgs};
-use super::queries::{Queries, QueriesArgs};
+use super::queries::{DeclarationPlanner, Queries, QueriesArgs};
 use super::registry::{Registry, RegistryArgs};
 use super::streams::{Streams, StreamsArgs};
 use super::supervision::{ActorHandle, Placement, Supervision, stop_all};
@@ -107,7 +107,9 @@ impl Root {
             ),
             stopping: stopping.subscribe(),
         });
-        let code_loader = CodeLoader::register(&database, &clock, native).await?;
+        let planner =
+            DeclarationPlanner { database: database.clone(), clock: clock.clone(), settings: settings.clone() };
+        let code_loader = CodeLoader::register(&planner, native).await?;
 
         let (mut membership, mut node_agent) = (None, None);
         if cluster.is_enabled() {

@@ -9,8 +9,9 @@ use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
 use super::input::file_error;
-use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module};
+use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module, is_sql};
 use crate::model::error::{Error, Result};
+use crate::model::text;
 use crate::storage::catalog::archives::Archive;
 
 /// The largest archive that any server can be configured to accept.
@@ -31,13 +32,14 @@ fn read_file(path: &Path, bytes_max: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The folder's modules, by their paths within it. Hidden files and links to folders are left out.
+/// The folder's modules, by their paths within it. Hidden files and links to folders are left out. So is a file
+/// of SQL whose name no module mentions, since it may be the dump of a database.
 pub fn modules(root: &Path) -> Result<BTreeMap<String, Vec<u8>>> {
     modules_within(root, BYTES_MAX)
 }
 
 fn modules_within(root: &Path, mut bytes_left: u64) -> Result<BTreeMap<String, Vec<u8>>> {
-    let (mut files, mut folders) = (BTreeMap::new(), vec![String::new()]);
+    let (mut files, mut sql_files, mut folders) = (BTreeMap::new(), Vec::new(), vec![String::new()]);
     if root.is_file() {
         return Err(Error::invalid(format!("{} is a file; name the application's folder", root.display())));
     }
@@ -53,6 +55,8 @@ fn modules_within(root: &Path, mut bytes_left: u64) -> Result<BTreeMap<String, V
                 continue;
             } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 folders.push(format!("{folder}{name}/"));
+            } else if is_sql(&name) && entry.path().is_file() {
+                sql_files.push((format!("{folder}{name}"), format!("/{name}")));
             } else if is_module(&name) && entry.path().is_file() {
                 let bytes = read_file(&entry.path(), bytes_left)?;
                 bytes_left -= bytes.len() as u64;
@@ -62,6 +66,13 @@ fn modules_within(root: &Path, mut bytes_left: u64) -> Result<BTreeMap<String, V
         if files.len() > FILES_MAX {
             return Err(Error::too_large(format!("{} has more than {FILES_MAX} modules", root.display())));
         }
+    }
+    let texts: Vec<_> = files.values().filter_map(|bytes| text::decode(bytes).ok()).collect();
+    sql_files.retain(|(_, name)| texts.iter().any(|text| text.contains(name.as_str())));
+    for (path, _) in sql_files {
+        let bytes = read_file(&root.join(&path), bytes_left)?;
+        bytes_left -= bytes.len() as u64;
+        files.insert(path, bytes);
     }
     Ok(files)
 }
@@ -94,7 +105,7 @@ mod tests {
     #[test]
     fn the_modules_of_a_folder_are_bounded_together() {
         let folder = tempfile::tempdir().unwrap();
-        for name in [ENTRY, "other.js", "notes.md"] {
+        for name in [ENTRY, "other.js", "notes.md", "dump.sql"] {
             fs::write(folder.path().join(name), "12345").unwrap();
         }
         assert_eq!(modules_within(folder.path(), 10).unwrap().len(), 2);

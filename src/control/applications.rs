@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::actors::off_thread;
 use crate::actors::programs::code_loader::CodeLoader;
 use crate::actors::programs::release::Release;
+use crate::actors::queries::DeclarationPlanner;
 use crate::actors::root::Root;
 use crate::actors::supervision::Supervision;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
@@ -17,6 +18,7 @@ use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{AppId, Name, Namespace};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
+use crate::sql::declared::Tolerance;
 use crate::storage::catalog::apps;
 use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy::{self, DeployOptions};
@@ -108,7 +110,10 @@ impl Applications {
         if self.code_loader.is_native(&id) {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
-        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code), options })
+        let (database, clock, settings) = (self.database.clone(), self.clock.clone(), self.settings.clone());
+        let tolerance = if options.rollback_to.is_some() { Tolerance::Additions } else { Tolerance::None };
+        let sql = Arc::new(DeclarationPlanner { database, clock, settings }.plan(&id, &spec, tolerance).await?);
+        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code), sql, options })
     }
 
     /// The application's versions, newest first.

@@ -1,12 +1,13 @@
-//! Moves the manual clock of an application's test, and waits for the programs to do all that is due.
+//! Moves the manual clock of an application's test, and waits for the programs and the views to do all that is due.
 
 use std::time::Duration;
 
 use crate::actors::root::Root;
+use crate::actors::views;
 use crate::model::clock::TimeMs;
 use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
-use crate::storage::catalog::{apps, backlog};
+use crate::storage::catalog::{apps, backlog, materialized_views};
 use crate::storage::checkpoint::keyed_state;
 use crate::storage::records::keys;
 
@@ -30,16 +31,35 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
     Ok(times.into_iter().min().map(i64::cast_unsigned))
 }
 
+/// Waits until the views have all that has been committed, and returns when the first of them changes by itself.
+async fn flush_views(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
+    let all = root.database.read().load_all(&keys::all_materialized_views())?;
+    for of_namespace in all.chunk_by(|a, b| a.name.namespace == b.name.namespace) {
+        views::flush(&root.database, &root.clock, &of_namespace[0].name.namespace).await?;
+    }
+    let (mut txn, mut times) = (root.database.read(), Vec::new());
+    for view in txn.load_all(&keys::all_materialized_views())? {
+        let due_us = materialized_views::progress_of(&mut txn, view.current.id)?.due_us;
+        times.extend(due_us.map(|due_us| due_us.max(0).cast_unsigned().div_ceil(1000)));
+    }
+    // A view that is still due after a flush is not running.
+    Ok(times.into_iter().filter(|due_ms| *due_ms > now_ms).min())
+}
+
 /// Returns once nothing more can happen at the present time, with the next time at which something will.
 pub async fn run_until_idle(root: &Root, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
     loop {
-        // One flowlet's progress can move the watermark of another that has finished its turn already.
-        let progress = root.database.watch(&keys::all_checkpoints());
+        // One flowlet's progress can move the watermark of another that has finished its turn already, and a view's
+        // can give it input.
+        let progress = [root.database.watch(&keys::all_checkpoints()), root.database.watch(&keys::all_view_progress())];
         let due_ms = manual_clock.round().await.into_iter().chain(first_work_ms(root, manual_clock.now_ms())?).min();
         if due_ms.is_some_and(|due_ms| due_ms <= manual_clock.now_ms()) {
             tokio::time::sleep(Duration::from_millis(1)).await;
-        } else if !progress.has_changed().unwrap_or(false) {
-            return Ok(due_ms);
+            continue;
+        }
+        let views_due_ms = flush_views(root, manual_clock.now_ms()).await?;
+        if !progress.iter().any(|progress| progress.has_changed().unwrap_or(false)) {
+            return Ok(due_ms.into_iter().chain(views_due_ms).min());
         }
     }
 }

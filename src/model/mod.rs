@@ -30,6 +30,7 @@ pub mod schedule;
 pub mod schema;
 pub mod settings;
 pub mod spec;
+pub mod sql_script;
 pub mod sql_type;
 pub mod table_schema;
 pub mod text;

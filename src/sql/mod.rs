@@ -10,6 +10,7 @@
 
 pub mod catalog;
 pub mod ddl;
+pub mod declared;
 pub mod definition;
 #[cfg(feature = "sql")]
 mod engine;

@@ -41,6 +41,8 @@ pub struct QuerySpec {
     /// Spilling leaves this much of the disk free.
     pub disk_reserve_bytes: u64,
     pub row_bytes_max: usize,
+    /// The value of `now()`, if that is not the system's time.
+    pub manual_now_ms: Option<u64>,
     /// Whether to run the query, as opposed to only planning it.
     pub runs: bool,
 }

@@ -39,6 +39,8 @@ mod database_types;
 mod databases;
 mod dataset_api;
 mod datasets;
+#[cfg(feature = "sql")]
+mod declared_sql;
 mod deploy_plans;
 mod disk;
 mod disk_faults;

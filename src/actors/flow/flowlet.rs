@@ -129,16 +129,20 @@ impl Actor for Flowlet {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.follower.iter_mut().for_each(ClockFollower::begin_turn);
-        if self.runner.handler.is_none() {
-            self.build_handler().await?;
+        if let Some(fill) = self.runner.instance.wait_for_fill()? {
+            self.turns.pass();
+            return Ok(fill);
+        }
+        if self.runner.handler.is_none() && !self.build_handler().await? {
+            return Ok(Wake::soon());
         }
         if let Some(capacity) = self.wait_for_capacity()? {
             self.finish_overlapped().await?;
             self.turns.pass();
             return Ok(capacity);
         }
-        if self.ticker.is_due() {
-            self.tick().await?;
+        if self.ticker.is_due() && !self.tick().await? {
+            return Ok(Wake::soon());
         }
         if let Some(turn) = self.turns.wait() {
             self.finish_overlapped().await?;
@@ -198,7 +202,8 @@ impl Flowlet {
         Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(others))
     }
 
-    async fn build_handler(&mut self) -> Result<(), Exit> {
+    /// Returns false, and leaves no handler, if `init` must wait for a view to fill.
+    async fn build_handler(&mut self) -> Result<bool, Exit> {
         let InstanceArgs { code, component, .. } = &self.args;
         (self.open_windows, self.keyed.key) = (None, None);
         let (handler, open_windows, key) =
@@ -209,7 +214,12 @@ impl Flowlet {
             Some(KeySpec::Member(name)) => Some(input_key::of_member(name.clone())),
             Some(KeySpec::Function) | None => key,
         };
-        self.run_callback(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
+        let outcome = self.run_callback(|handler, ctx| handler.init(ctx)).await;
+        if self.runner.instance.ctx.awaited_dataset().is_some() {
+            self.runner.handler = None;
+            return Ok(false);
+        }
+        outcome?.map(|()| true).map_err(init_failed)
     }
 
     /// Runs a callback that has no input, such as `init`, in a transaction of its own.
@@ -222,16 +232,20 @@ impl Flowlet {
         self.runner.instance.call(&mut self.runner.handler, callback, fence).await
     }
 
-    async fn tick(&mut self) -> Result<(), Exit> {
+    /// Returns false, and leaves the tick due, if it must wait for a view to fill.
+    async fn tick(&mut self) -> Result<bool, Exit> {
         let began = Instant::now();
-        let result = self.run_callback(|handler, ctx| handler.on_tick(ctx)).await?;
+        let outcome = self.run_callback(|handler, ctx| handler.on_tick(ctx)).await;
+        if self.runner.instance.ctx.awaited_dataset().is_some() {
+            return Ok(false);
+        }
         self.count_busy(began.elapsed());
-        match self.ticker.ticked(result) {
+        match self.ticker.ticked(outcome?) {
             Some(reason) if self.plan.spec.on_failure == OnFailure::Stop => return Err(Exit::GaveUp(reason)),
             Some(reason) => self.runner.instance.report(Level::Error, reason),
             None => {}
         }
-        Ok(())
+        Ok(true)
     }
 
     fn count_busy(&self, time: Duration) {

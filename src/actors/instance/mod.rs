@@ -190,6 +190,12 @@ impl Instance {
 
     /// The second half of [`Self::attempt`].
     pub async fn commit(&self, prepared: PreparedTxn, attempts: &mut Attempts) -> Result<CommitOutcome> {
+        // This is no conflict, and so must not count towards priority.
+        if let Some(awaited) = self.ctx.awaited_dataset() {
+            self.ctx.end_txn(false);
+            self.report(Level::Warn, format_args!("the instance waits, since {}", awaited.error));
+            return Ok(CommitOutcome::Retry);
+        }
         let outcome = self.database.commit(prepared.txn, prepared.priority, attempts).await;
         self.ctx.end_txn(matches!(outcome, Ok(CommitOutcome::Committed)));
         outcome
@@ -229,14 +235,24 @@ impl Instance {
         self.current_attempt.has_priority.get()
     }
 
-    /// Runs `work` until it commits.
+    /// Runs `work` until it commits. A flowlet gets an error if it must [wait](Self::wait_for_fill) first.
     pub async fn transact<T>(&self, mut work: impl AsyncFnMut(&Context) -> Result<T>) -> Result<T> {
         let mut attempts = if self.is_service { Attempts::of_service() } else { Attempts::default() };
         loop {
             if let Some(value) = self.attempt(&mut attempts, &mut work).await? {
                 return Ok(value);
+            } else if let Some(awaited) = self.ctx.awaited_dataset() {
+                return Err(awaited.error);
             }
         }
+    }
+
+    /// What to wait for while a view or an index that the flowlet's last transaction needed is still filling.
+    pub fn wait_for_fill(&self) -> Result<Option<Wake>> {
+        let Some(awaited) = self.ctx.awaited_dataset() else { return Ok(None) };
+        let changed = self.database.watch(&keys::all_datasets());
+        let record = self.database.store().snapshot().get(keys::dataset(&awaited.name).bytes())?;
+        Ok((record == awaited.record).then(|| Wake::on_change(&changed)))
     }
 
     /// Makes one call in a transaction of its own, to which `finish` may add. After a failure that requires a rebuild,
@@ -269,9 +285,13 @@ impl Instance {
         is_read_only: bool,
         call: impl Fn(&mut H, &Context) -> failure::Result<Reply>,
     ) -> Answer {
-        let check = |txn: &mut Txn, _: &failure::Result<Reply>| match is_read_only && txn.has_writes() {
-            true => Err(Error::forbidden("this call writes, and its caller may only read; nothing was changed")),
-            false => Ok(()),
+        let check = |txn: &mut Txn, result: &failure::Result<Reply>| match (result, self.ctx.unready_dataset()) {
+            // The caller learns that the same call may work once the view has filled.
+            (Err(failure), Some(unready)) if failure.status().is_none() => Err(unready.error),
+            _ if is_read_only && txn.has_writes() => {
+                Err(Error::forbidden("this call writes, and its caller may only read; nothing was changed"))
+            }
+            _ => Ok(()),
         };
         self.current_attempt.is_read_only.set(is_read_only);
         let answer = self.call(handler, call, check).await;

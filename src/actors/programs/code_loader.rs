@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::actors::off_thread;
+use crate::actors::queries::DeclarationPlanner;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
 use crate::apps::package::code::AppCode;
 use crate::apps::package::native::NativeApp;
-use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Namespace};
 use crate::model::spec::{AppSpec, Arguments};
+use crate::sql::declared::{DeclaredSql, Tolerance};
 use crate::storage::catalog::deploy::{self, DeployOptions, Deployment};
 use crate::storage::catalog::{apps, archives, programs};
 use crate::storage::records::apps::AppRecord;
@@ -27,7 +28,8 @@ pub struct CodeLoader {
 
 impl CodeLoader {
     /// Deploys the applications that are built into this binary, before anything runs.
-    pub async fn register(database: &Database, clock: &Clock, apps: Vec<NativeApp>) -> Result<Self> {
+    pub async fn register(planner: &DeclarationPlanner, apps: Vec<NativeApp>) -> Result<Self> {
+        let DeclarationPlanner { database, clock, .. } = planner;
         let mut native = HashMap::new();
         for NativeApp { spec, code } in &apps {
             let id = Namespace::default().app(spec.name.clone());
@@ -36,9 +38,10 @@ impl CodeLoader {
             }
         }
         let now_ms = clock.now_ms();
-        let register = |txn: &mut Txn, spec: &AppSpec| {
+        let register = |txn: &mut Txn, spec: &AppSpec, sql: &DeclaredSql| {
             let id = Namespace::default().app(spec.name.clone());
-            let deployment = Deployment { id: &id, spec, archive: None, options: DeployOptions::default() };
+            let deployment =
+                Deployment { id: &id, spec, archive: None, sql: Some(sql), options: DeployOptions::default() };
             deploy::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
             // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
             // keeps the state it was left in.
@@ -53,8 +56,13 @@ impl CodeLoader {
             }
             Ok(())
         };
-        for app in &apps {
-            database.transact(|txn| register(txn, &app.spec)).await?;
+        for NativeApp { spec, .. } in &apps {
+            let id = Namespace::default().app(spec.name.clone());
+            // A restart undoes nothing that was changed by hand, and going back to an earlier binary is a rollback.
+            let is_unchanged = database.read().load(&keys::app(&id))?.is_some_and(|old| old.spec.sql == spec.sql);
+            let tolerance = if is_unchanged { Tolerance::All } else { Tolerance::Additions };
+            let sql = planner.plan(&id, spec, tolerance).await.map_err(|error| error.at(&id))?;
+            database.transact(|txn| register(txn, spec, &sql)).await?;
         }
         Ok(Self { database: database.clone(), native: Arc::new(native) })
     }

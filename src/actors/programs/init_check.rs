@@ -45,6 +45,7 @@ impl Actor for InitCheck {
         };
         let (txn, outcome) = ctx.within(txn, runtime.clock.now_ms(), init).await;
         *shared.lock() = Some(txn);
-        outcome.map(|()| Self)
+        // The real instance waits for the view or the index, which can't fill within this transaction.
+        if ctx.awaited_dataset().is_some() { Ok(Self) } else { outcome.map(|()| Self) }
     }
 }

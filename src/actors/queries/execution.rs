@@ -46,7 +46,7 @@ async fn plan_within(time_max: Duration, planning: impl Future<Output = Result<(
     tokio::time::timeout(time_max, planning).await.map_err(slow)?
 }
 
-async fn plan(args: &QueryArgs, catalog: &Catalog) -> Result<QueryPlan> {
+pub async fn plan(args: &QueryArgs, catalog: &Catalog) -> Result<QueryPlan> {
     let (mut plan, _planning) = (QueryPlan::default(), args.pool.planning.acquire().await);
     let keep_plan = async |step| {
         if let WorkerEvent::Planned(planned) = step {
@@ -95,7 +95,7 @@ fn traced_insert(
     Ok((Run { sql, ..run }, lineage::activity_of_insert(catalog, table, trace)?))
 }
 
-fn traced_definition(
+pub fn traced_definition(
     args: &QueryArgs,
     catalog: &Catalog,
     mut definition: Definition,

@@ -1,6 +1,7 @@
 //! The Queries actor, which supervises a Query for each open query, and the handle for SQL.
 
 mod changing;
+mod declaring;
 mod defining;
 mod execution;
 mod pool;
@@ -19,6 +20,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use uuid::Uuid;
 
+pub use self::declaring::DeclarationPlanner;
 use self::pool::QueryPool;
 use self::query::Query;
 pub use self::results::Results;

@@ -70,6 +70,7 @@ pub async fn work(
             spill_bytes_max: settings.query_spill_bytes_max,
             disk_reserve_bytes,
             row_bytes_max: settings.call_bytes_max,
+            manual_now_ms: args.pool.clock.manual_clock().map(|_| catalog.now_ms),
             runs,
         })
         .await?;

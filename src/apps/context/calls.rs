@@ -5,13 +5,15 @@ use std::rc::Rc;
 
 use super::lineage_recorder::{LineageRecorder, LineageTarget};
 use super::object_cache::CacheUse;
-use super::{Context, Continuation, Emits, Environment, Inner, InstanceState};
+use super::{Context, Continuation, Emits, Environment, Inner, InstanceState, UnreadyDataset};
 use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::payload::Reply;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
 use crate::model::meters::MetricPath;
+use crate::model::names::DatasetName;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// Where a call stands once its handler has returned.
@@ -52,14 +54,15 @@ impl Context {
             let meter = env.meters.system(&MetricPath::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.pending_metrics.add_slot(meter));
         }
-        let (txn, now_ms, continuation, scratch) = Default::default();
-        Self(Rc::new(Inner { env, txn, now_ms, continuation, scratch, state: RefCell::new(state) }))
+        let (txn, now_ms, continuation, scratch, unready) = Default::default();
+        Self(Rc::new(Inner { env, txn, now_ms, continuation, scratch, unready, state: RefCell::new(state) }))
     }
 
     /// Makes `txn` the current transaction while `work` runs.
     pub(crate) async fn within<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
         let cache_use = if txn.has_predecessor() { CacheUse::AfterLastTxn } else { CacheUse::On };
         self.enter(Some(txn), now_ms, cache_use);
+        self.0.unready.take();
         let value = work.await;
         self.write_back_objects();
         (self.take_txn(), value)
@@ -74,6 +77,27 @@ impl Context {
         let (value, txn) = (work.await, self.take_txn());
         self.enter(outer, outer_now_ms, CacheUse::On);
         (txn, value)
+    }
+
+    /// Notes that a read has failed because a view or an index is filling. That is no fault of a flowlet's input, so a
+    /// flowlet's transaction is given up, whatever its code makes of the error.
+    #[cold]
+    pub(super) fn note_unready(&self, txn: &mut Txn, name: &DatasetName, error: &Error) -> Result<()> {
+        let record = txn.get(keys::dataset(name).bytes())?;
+        self.0.unready.replace(Some(UnreadyDataset { name: name.clone(), record, error: error.clone() }));
+        if self.timers().is_some() {
+            txn.retry();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn unready_dataset(&self) -> Option<UnreadyDataset> {
+        self.0.unready.borrow().clone()
+    }
+
+    /// What a flowlet must wait for before it tries its last transaction again.
+    pub(crate) fn awaited_dataset(&self) -> Option<UnreadyDataset> {
+        self.timers().and_then(|_| self.unready_dataset())
     }
 
     fn take_txn(&self) -> Txn {

@@ -27,6 +27,7 @@ use std::fmt::Display;
 use std::panic::Location;
 use std::rc::Rc;
 
+use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
 
@@ -44,7 +45,7 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_key_size;
 use crate::model::log_line::Level;
 use crate::model::meters::{Meters, USER_SERIES_PER_APP_MAX};
-use crate::model::names::{ComponentId, Name, Namespace};
+use crate::model::names::{ComponentId, DatasetName, Name, Namespace};
 use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
 use crate::model::window::TIME_MS_MAX;
@@ -67,7 +68,17 @@ struct Inner {
     continuation: Cell<Option<Continuation>>,
     /// A buffer that is reused for the JSON of each emitted value.
     scratch: Cell<Vec<u8>>,
+    unready: RefCell<Option<UnreadyDataset>>,
     state: RefCell<InstanceState>,
+}
+
+/// A view or an index that the last transaction could not read, because it was still filling.
+#[derive(Clone)]
+pub(crate) struct UnreadyDataset {
+    pub name: DatasetName,
+    /// The dataset's record as the transaction saw it. The end of the fill changes it.
+    pub record: Option<Bytes>,
+    pub error: Error,
 }
 
 #[derive(Default)]

@@ -3,12 +3,12 @@
 use bytes::Bytes;
 
 use super::dataset_handle::{DatasetHandle, Usage};
-use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::row::cell_rows;
 use crate::model::row::json::KeyColumns;
 use crate::model::table_schema::{TableIndex, TableSchema};
-use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::Scan;
+use crate::storage::dataset::{Dataset, DatasetAccess};
 
 /// What a value of a row takes in memory beyond its bytes, once the handler has it.
 const VALUE_OVERHEAD_BYTES: usize = 32;
@@ -37,11 +37,23 @@ fn cell_key(dataset: &Dataset, key: &[u8]) -> Result<Vec<u8>> {
 }
 
 impl DatasetHandle {
-    pub fn get_table_row(&self, key: &[u8]) -> Result<Option<Bytes>> {
+    /// Runs a read of rows, and tells the context if it has failed because the view or the index is still filling.
+    fn read_rows<T>(&self, index: Option<&str>, read: impl FnOnce(&mut DatasetAccess<'_>) -> Result<T>) -> Result<T> {
         self.operate(Usage::Read, |access| {
-            access.dataset.check_readable()?;
-            access.get_row(&cell_key(access.dataset, key)?)
+            let dataset = access.dataset;
+            dataset.check_readable().and_then(|()| read(access)).or_else(|error| {
+                let is_index_filling = |name| index_named(dataset, name).is_ok_and(TableIndex::is_filling);
+                if error.kind == Kind::Unavailable && (dataset.record.is_filling || index.is_some_and(is_index_filling))
+                {
+                    self.ctx.note_unready(access.txn, &dataset.record.name, &error)?;
+                }
+                Err(error)
+            })
         })
+    }
+
+    pub fn get_table_row(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.read_rows(None, |access| access.get_row(&cell_key(access.dataset, key)?))
     }
 
     pub fn put_table_row(&self, json: &[u8]) -> Result<()> {
@@ -83,9 +95,8 @@ impl DatasetHandle {
         index: Option<&str>,
         scan: impl FnOnce(&Dataset) -> Result<Scan>,
     ) -> Result<Vec<Vec<u8>>> {
-        self.operate(Usage::Read, |access| {
+        self.read_rows(index, |access| {
             let (dataset, bytes_max) = (access.dataset, self.ctx.check_call_bytes(access.txn, 0)?);
-            dataset.check_readable()?;
             let (TableSchema { columns, .. }, scan) = (dataset.expect_table()?, scan(dataset)?);
             let (mut rows, mut size_bytes, limit) = (Vec::new(), 0, scan.limit.unwrap_or(usize::MAX));
             let mut take = |cell: &[u8]| {

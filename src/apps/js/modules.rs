@@ -7,7 +7,7 @@ use rquickjs::module::Declared;
 use rquickjs::{Ctx, Exception, Module, Object, Result, Value};
 
 use super::convert::throw;
-use crate::apps::package::archive::Sources;
+use crate::apps::package::archive::{Sources, is_sql};
 use crate::model::error::{Error, quoted};
 use crate::model::text;
 
@@ -66,7 +66,11 @@ impl Loader for Modules {
     ) -> Result<Module<'js, Declared>> {
         let bytes = self.0.files.get(name).ok_or_else(|| rquickjs::Error::new_loading(name))?;
         let mut source = text::decode(bytes).map_err(|error| throw(js, error.at(name)))?.into_owned();
-        if name.ends_with(".json") {
+        if is_sql(name) {
+            // A file then means the same whichever system has saved it.
+            let text = source.replace("\r\n", "\n").replace('\r', "\n");
+            source = format!("export default {};", serde_json::Value::from(text));
+        } else if name.ends_with(".json") {
             let parsed = serde_json::from_str::<serde::de::IgnoredAny>(&source);
             parsed.map_err(|error| throw(js, Error::invalid(format!("{name}: {error}"))))?;
             source = format!("export default JSON.parse({});", serde_json::Value::from(source));

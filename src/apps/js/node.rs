@@ -89,9 +89,18 @@ impl<'js> Node<'js> {
         self.optional(name, read)?.ok_or_else(|| self.error(format!("`{name}` is missing")))
     }
 
-    pub fn text(&self) -> Result<String> {
+    fn string(&self) -> Result<String> {
         let text = self.value.as_string().ok_or_else(|| self.expected("a string"))?;
-        let text = text.to_string_lossy().map_err(|error| self.unreadable(error))?;
+        text.to_string_lossy().map_err(|error| self.unreadable(error))
+    }
+
+    /// A string that is only bounded with the definition as a whole.
+    pub fn long_text(&self) -> Result<String> {
+        self.string().and_then(|text| self.charge(text.len()).map(|()| text))
+    }
+
+    pub fn text(&self) -> Result<String> {
+        let text = self.string()?;
         if text.len() > TEXT_BYTES_MAX {
             Err(self.error(format!("it is longer than {TEXT_BYTES_MAX} bytes")))
         } else {

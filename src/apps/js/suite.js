@@ -14,6 +14,7 @@
  */
 
 const FAILURE = /^\S+ (the run failed|a tick failed|the instance restarts)/;
+const VIEWS = "/v2/data/views";
 const KINDS = ["flows", "procedures", "services", "mapreduce", "workflows"];
 
 /** @type {(value: unknown) => string} */
@@ -103,14 +104,23 @@ export default function prepare(server, app) {
     return `${root}/${kind}/${name}`;
   }
 
-  const deadLetters = () =>
-    programs("flows").flatMap((flow) =>
+  /** @type {() => string[]} */
+  const views = () => request("GET", VIEWS).map((/** @type {Json} */ { name }) => name);
+
+  /** @type {(flowlet: string, path: string) => ReturnType<Test["deadLetters"]>} */
+  const lettersOf = (flowlet, path) =>
+    request("GET", `${path}/dead-letters`).map((/** @type {Json} */ { id, body, key, error }) => {
+      return { flowlet, id, body, key, error };
+    });
+
+  const deadLetters = () => [
+    ...programs("flows").flatMap((flow) =>
       request("GET", `${root}/flows/${flow}`).flowlets.flatMap((/** @type {Json} */ { name }) =>
-        request("GET", `${root}/flows/${flow}/flowlets/${name}/dead-letters`).map(
-          (/** @type {Json} */ { id, body, key, error }) => ({ flowlet: `${flow}.${name}`, id, body, key, error }),
-        ),
+        lettersOf(`${flow}.${name}`, `${root}/flows/${flow}/flowlets/${name}`),
       ),
-    );
+    ),
+    ...views().flatMap((view) => lettersOf(view, `${VIEWS}/${view}`)),
+  ];
 
   /** @param {string} query */
   function sql(query) {
@@ -129,7 +139,7 @@ export default function prepare(server, app) {
     server.moveClock(toMs, jumps);
   }
 
-  const failures = () =>
+  const programFailures = () =>
     KINDS.flatMap((kind) =>
       programs(kind).flatMap((name) =>
         request("GET", `${root}/${kind}/${name}/logs/prev?max=10000&escape=false&filter=loglevel%3DERROR`)
@@ -140,6 +150,18 @@ export default function prepare(server, app) {
           .filter((/** @type {Json} */ { text }) => FAILURE.test(text)),
       ),
     );
+
+  const viewFailures = () =>
+    views().flatMap((view) =>
+      request("GET", `${VIEWS}/${view}/logs`)
+        .filter((/** @type {Json} */ { level }) => level === "ERROR")
+        .map((/** @type {Json} */ { message, offset }) => ({
+          id: `view ${view} ${offset}`,
+          text: `${view}: ${message}`,
+        })),
+    );
+
+  const failures = () => [...programFailures(), ...viewFailures()];
 
   /** @type {(letter: { flowlet: string, id: number }) => string} */
   const letterId = ({ flowlet, id }) => `${flowlet} ${id}`;
@@ -170,13 +192,13 @@ export default function prepare(server, app) {
     start(name, args = {}) {
       const path = program(name);
       if (request("GET", `${path}/status`).status === "RUNNING") request("POST", `${path}/stop`);
-      const earlier = new Set(failures().map(({ id }) => id));
+      const earlier = new Set(programFailures().map(({ id }) => id));
       try {
         request("POST", `${path}/start`, args);
         const { error } = request("GET", `${path}/status`);
         if (error) throw new Error(`${name} failed: ${error}`);
       } catch (error) {
-        for (const { id } of failures()) if (!earlier.has(id)) seen.add(id);
+        for (const { id } of programFailures()) if (!earlier.has(id)) seen.add(id);
         throw error;
       }
     },

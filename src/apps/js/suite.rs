@@ -15,7 +15,8 @@ use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
 use crate::model::settings::Settings;
 
-/// The server that one test has to itself. Each method returns once the programs have done all that is due.
+/// The server that one test has to itself. Each method returns once the programs and the views have done all that
+/// is due.
 pub trait TestServer {
     /// Makes an HTTP request, and returns the reply's status and body.
     fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)>;

@@ -14,8 +14,13 @@ pub const ENTRY: &str = "app.js";
 pub const FILES_MAX: usize = 10_000;
 const WHAT_TO_SEND: &str = "send one JavaScript module, or a zip that holds app.js";
 
+/// Whether importing the file gives its text.
+pub fn is_sql(path: &str) -> bool {
+    path.ends_with(".sql")
+}
+
 pub fn is_module(path: &str) -> bool {
-    [".js", ".mjs", ".json"].iter().any(|suffix| path.ends_with(suffix))
+    [".js", ".mjs", ".json"].iter().any(|suffix| path.ends_with(suffix)) || is_sql(path)
 }
 
 /// The modules of an application, by path.

@@ -49,6 +49,7 @@ impl NativeApp {
             description: app.description,
             streams: names("stream", &app.streams)?,
             datasets,
+            sql: app.sql,
             flows: by_name("flow", app.flows, |flow| &flow.name, |name, flow| code.add_flow(name, flow))?,
             procedures: by_name(
                 "procedure",

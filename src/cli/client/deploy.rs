@@ -20,7 +20,7 @@ use crate::storage::catalog::deploy_plan::{DeployPlan, NewInput, Part, PlannedVe
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  flowstead deploy shop --start\n  flowstead deploy app.js --restart --dry-run")]
 pub struct Deploy {
-    /// Of a folder, the .js, .mjs and .json files are sent, without tests and node_modules
+    /// Of a folder, the .js, .mjs, .json and imported .sql files are sent, without tests and node_modules
     path: PathBuf,
     /// Upgrade it if it is running; the old version goes on if the new one can't start
     #[arg(long)]
@@ -64,6 +64,8 @@ fn describe(plan: &DeployPlan) -> String {
     }];
     let lists = [
         ("adds", &plan.added),
+        ("adds columns to", &plan.altered),
+        ("replaces", &plan.replaced),
         ("removes", &plan.removed),
         ("renames", &plan.renamed),
         ("restarts", &plan.restarts),

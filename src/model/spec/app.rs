@@ -12,6 +12,9 @@ use super::limits::{check_count, check_each, check_instances, check_tick};
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramKind};
+use crate::model::sql_script::{self, Statement};
+
+const SQL_BYTES_MAX: usize = 1 << 20;
 
 /// The runtime arguments of a program.
 pub type Arguments = BTreeMap<String, String>;
@@ -23,6 +26,9 @@ pub struct AppSpec {
     pub description: String,
     pub streams: BTreeSet<Name>,
     pub datasets: IndexMap<Name, DatasetSpec>,
+    /// Scripts of `CREATE` statements.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sql: Vec<String>,
     pub flows: IndexMap<Name, FlowSpec>,
     pub procedures: IndexMap<Name, ProcedureSpec>,
     pub mapreduce: IndexMap<Name, MapReduceSpec>,
@@ -57,6 +63,11 @@ impl AppSpec {
     pub fn check(&self) -> Result<()> {
         check_count("streams", self.streams.len(), 0)?;
         check_count("datasets", self.datasets.len(), 0)?;
+        if self.sql.iter().map(String::len).sum::<usize>() > SQL_BYTES_MAX {
+            return Err(Error::invalid(format!("sql: it is longer than {SQL_BYTES_MAX} bytes")));
+        }
+        check_count("SQL scripts", self.sql.len(), 0)?;
+        check_count("SQL statements", self.sql_statements().len(), 0)?;
         check_count("programs", self.programs().count(), 0)?;
         earlier_names::check("flows", &self.flows)?;
         for (name, flow) in &self.flows {
@@ -66,6 +77,18 @@ impl AppSpec {
         check_each("mapreduce", &self.mapreduce, MapReduceSpec::check)?;
         check_each("workflows", &self.workflows, |workflow| workflow.check(&self.mapreduce))?;
         check_each("services", &self.services, ServiceSpec::check)
+    }
+
+    /// Each statement of `sql`, with the words by which an error says where it stands.
+    pub fn sql_statements(&self) -> Vec<(String, Statement<'_>)> {
+        let mut statements = Vec::new();
+        for (index, text) in self.sql.iter().enumerate() {
+            let member = if self.sql.len() == 1 { "sql".to_owned() } else { format!("sql[{index}]") };
+            let script = sql_script::split(text);
+            let all = script.ended.into_iter().chain(script.rest);
+            statements.extend(all.map(|statement| (format!("{member}, line {}", statement.line), statement)));
+        }
+        statements
     }
 
     /// Every program with its description.

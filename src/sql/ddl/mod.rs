@@ -8,8 +8,8 @@ pub mod show;
 
 use std::sync::Arc;
 
-pub use self::objects::Applied;
 use self::objects::find_of_kind;
+pub use self::objects::{Applied, find, find_index};
 use super::definition::{Definition, IfExists, ObjectKind};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use chrono::DateTime;
 use datafusion::error::Result;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryPool};
@@ -86,5 +87,9 @@ pub fn new(
     }
     // This is what gives `now()` its value.
     session.mark_start_execution();
+    if let Some(now_ms) = query.manual_now_ms {
+        session.execution_props_mut().query_execution_start_time =
+            DateTime::from_timestamp_millis(now_ms.cast_signed());
+    }
     Ok(session)
 }

@@ -1,10 +1,13 @@
-//! Deploying and deleting applications. A deploy is one commit: the archive, the streams, the datasets and the wiring.
+//! Deploying and deleting applications. A deploy is one commit: the archive, the streams, the datasets, the SQL objects
+//! and the wiring.
 
 use std::collections::BTreeMap;
 
 use super::archives::{self, Archive};
 use super::programs::{self, Ending};
-use super::{apps, changelogs, datasets, namespaces, rollback, schedules, streams, versions, wiring};
+use super::{
+    apps, changelogs, datasets, materialized_views, namespaces, rollback, schedules, streams, versions, wiring,
+};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result};
@@ -25,7 +28,27 @@ pub struct Deployment<'a> {
     pub spec: &'a AppSpec,
     /// `None` for a Rust application.
     pub archive: Option<&'a Archive>,
+    pub sql: Option<&'a dyn SqlObjects>,
     pub options: DeployOptions,
+}
+
+/// The planned statements of [`AppSpec::sql`], which the folder `sql` knows how to carry out.
+pub trait SqlObjects: Sync {
+    /// Makes the catalog agree with the statements, and returns what that took.
+    fn declare(&self, txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<Vec<SqlChange>>;
+}
+
+pub struct SqlChange {
+    pub kind: String,
+    pub name: String,
+    pub action: SqlAction,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SqlAction {
+    Created,
+    Altered,
+    Replaced,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -49,12 +72,14 @@ impl Deployment<'_> {
 /// Creates or replaces an application, and returns the renames that this made. The caller must make sure that none of
 /// the application's code is running.
 pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Result<Renames> {
-    let Deployment { id, spec, archive, options } = deployment;
+    let Deployment { id, spec, archive, options, .. } = deployment;
     namespaces::check_exists(txn, &id.namespace)?;
     apps::check_revision(txn, id, options.if_revision)?;
-    changelogs::release(txn, id, Some(spec))?;
-    declare_data(txn, &id.namespace, spec, now_ms)?;
+    declare_data(txn, deployment, now_ms)?;
+    declare_datasets(txn, deployment, true, now_ms)?;
+    check_inputs(txn, &id.namespace, spec)?;
     let stored = txn.load(&keys::app(id))?;
+    check_changes_last(txn, &id.namespace, spec, stored.as_ref())?;
     let renames = stored.as_ref().map(|stored| deployment.renames(stored)).transpose()?.unwrap_or_default();
     let interrupted = move_renamed_flows(txn, id, &renames, now_ms)?;
     // With the renames applied, the old and the new version are matched by name.
@@ -194,15 +219,44 @@ fn declare_dataset(
     datasets::redefine(txn, name, spec, now_ms)
 }
 
-fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
+/// Declares either the datasets of the types that only SQL creates, or the others.
+fn declare_datasets(txn: &mut Txn, deployment: Deployment<'_>, are_of_sql: bool, now_ms: TimeMs) -> Result<()> {
+    let Deployment { id, spec, .. } = deployment;
+    for (name, dataset) in spec.datasets.iter().filter(|(_, it)| it.kind.creating_statement().is_some() == are_of_sql) {
+        declare_dataset(txn, &spec.name, &id.namespace.dataset(name.clone()), dataset, now_ms)
+            .map_err(|error| error.at(format!("datasets.{name}")))?;
+    }
+    Ok(())
+}
+
+/// The first part of a deploy: the streams and the datasets, and then the SQL objects, which may read those.
+pub fn declare_data(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Result<Vec<SqlChange>> {
+    let Deployment { id: id @ AppId { namespace, .. }, spec, sql, .. } = deployment;
+    namespaces::check_exists(txn, namespace)?;
+    changelogs::release(txn, id, Some(spec))?;
     let inputs = spec.programs().flat_map(|(kind, program, _)| spec.input_streams(kind, program));
     for name in spec.streams.iter().chain(inputs.filter(|name| name.as_str() == FEED_STREAM)) {
         streams::create(txn, &namespace.stream(name.clone()), now_ms)?;
     }
-    for (name, dataset) in &spec.datasets {
-        declare_dataset(txn, &spec.name, &namespace.dataset(name.clone()), dataset, now_ms)
-            .map_err(|error| error.at(format!("datasets.{name}")))?;
+    declare_datasets(txn, deployment, false, now_ms)?;
+    sql.map_or(Ok(Vec::new()), |sql| sql.declare(txn, namespace, now_ms))
+}
+
+/// Refuses a new reader of a view's changes that would make a replacement fail once that has filled.
+fn check_changes_last(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, old: Option<&AppRecord>) -> Result<()> {
+    let read_before = old.map(|old| old.spec.changelogs_read()).unwrap_or_default();
+    for name in spec.changelogs_read().difference(&read_before) {
+        if let Some(view) = materialized_views::replacement_at_or_above(txn, &namespace.dataset((*name).clone()))? {
+            return Err(Error::conflict(format!(
+                "no flow can begin to read changes:{name} while {view} is being replaced; \
+                 deploy the changed view first, and the flow after a FLUSH"
+            )));
+        }
     }
+    Ok(())
+}
+
+fn check_inputs(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<()> {
     for (flow_name, flow) in &spec.flows {
         for (flowlet, source) in
             flow.flowlets.iter().flat_map(|(name, flowlet)| flowlet.from.iter().map(move |from| (name, from)))

@@ -4,7 +4,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::deploy::Deployment;
+use super::deploy::{self, Deployment, SqlAction, SqlChange};
 use super::{apps, backlog};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
@@ -29,7 +29,13 @@ pub struct DeployPlan {
     /// The running programs that the new version lacks.
     pub stops: Vec<Part>,
     pub added: Vec<Part>,
-    /// Streams and datasets are never removed.
+    /// The declared tables and streams that gain columns. It is left out if there are none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub altered: Vec<Part>,
+    /// The declared views whose query changes. It is left out if there are none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<Part>,
+    /// Streams, datasets and SQL objects are never removed.
     pub removed: Vec<Part>,
     /// These keep their positions.
     pub renamed: Vec<Part>,
@@ -49,7 +55,8 @@ pub struct PlannedVersion {
 
 #[derive(Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Part {
-    /// `flow`, `flowlet`, `procedure`, `service`, `mapreduce`, `workflow`, `stream`, `dataset` or `stream app`.
+    /// `flow`, `flowlet`, `procedure`, `service`, `mapreduce`, `workflow`, `stream`, `dataset`, `stream app`, `table`,
+    /// `index`, `view` or `materialized view`.
     #[serde(rename = "type")]
     pub kind: String,
     /// A flowlet's is `FLOW.FLOWLET`.
@@ -174,6 +181,16 @@ pub fn dry_run(
     }
     plan.removed.extend(lost_stream_apps.iter().map(|app| Part::new("stream app", &app.name)));
     plan.added = parts.into_iter().chain(new_data).collect();
+    for SqlChange { kind, name, action } in deploy::declare_data(&mut txn.untracked(), deployment, now_ms)? {
+        let part = Part::new(&kind, name);
+        match action {
+            // The application lists this new stream under `streams` too.
+            _ if plan.added.contains(&part) => {}
+            SqlAction::Created => plan.added.push(part),
+            SqlAction::Altered => plan.altered.push(part),
+            SqlAction::Replaced => plan.replaced.push(part),
+        }
+    }
     for input in inputs_of(txn, id, &new, now_ms)? {
         if old_inputs.iter().all(|old| old.id != input.id) {
             if input.has_position { &mut plan.resumes } else { &mut plan.reads_from_start }.push(input.shown);

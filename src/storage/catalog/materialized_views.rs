@@ -183,6 +183,31 @@ fn begin_replacement(
     Ok(())
 }
 
+fn live_replacement(view: &MaterializedViewRecord) -> Option<&ViewVersion> {
+    view.replacement.as_ref().filter(|replacement| replacement.failure.is_none())
+}
+
+/// A view whose replacement is filling, and will make this dataset begin anew.
+pub(super) fn replacement_at_or_above(txn: &mut Txn, name: &DatasetName) -> Result<Option<Name>> {
+    let views = txn.load_all(&keys::materialized_views(&name.namespace))?;
+    let Some(view) = views.iter().find(|view| view.name == *name) else { return Ok(None) };
+    let mut at_or_above = [view].into_iter().chain(view.current.ancestors(&views));
+    Ok(at_or_above.find(|view| live_replacement(view).is_some()).map(|view| view.name.name.clone()))
+}
+
+/// The views whose replacement is filling, and has other columns or another key.
+pub fn being_reshaped(txn: &mut Txn, namespace: &Namespace) -> Result<Vec<Name>> {
+    let mut names = Vec::new();
+    for view in txn.load_all(&keys::materialized_views(namespace))? {
+        if let Some(replacement) = live_replacement(&view)
+            && definition_of(txn, replacement.id)?.plan.schema != definition_of(txn, view.current.id)?.plan.schema
+        {
+            names.push(view.name.name);
+        }
+    }
+    Ok(names)
+}
+
 /// Fails unless all that reads the view can go on with this plan's rows.
 fn check_replaceable(txn: &mut Txn, name: &DatasetName, plan: &ViewPlan) -> Result<()> {
     let views = txn.load_all(&keys::materialized_views(&name.namespace))?;

@@ -106,7 +106,8 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
 /// Gives a stream columns, and a TTL if there is one. The stream is created if it does not exist.
 pub fn declare(txn: &mut Txn, id: &StreamId, schema: StreamSchema, ttl: Option<Ttl>, now_ms: TimeMs) -> Result<()> {
     match txn.load(&keys::stream(id))? {
-        Some(old) if ttl.is_some() => trim_expired(txn, &old, now_ms)?,
+        // A log that this transaction has created is not in its snapshot.
+        Some(old) if ttl.is_some() && txn.snapshot().log(old.log)?.is_some() => trim_expired(txn, &old, now_ms)?,
         Some(_) => {}
         None => create(txn, id, now_ms)?,
     }

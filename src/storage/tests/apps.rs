@@ -27,6 +27,7 @@ async fn deploy(rig: &Rig, flow: Names<'_>, flowlet: Names<'_>, archive: Option<
         description: String::new(),
         streams: Default::default(),
         datasets: Default::default(),
+        sql: Vec::new(),
         flows: [(Name::literal(flow[0]), flow_spec)].into(),
         procedures: Default::default(),
         mapreduce: Default::default(),
@@ -34,7 +35,7 @@ async fn deploy(rig: &Rig, flow: Names<'_>, flowlet: Names<'_>, archive: Option<
         services: Default::default(),
     };
     let id = Namespace::default().app(spec.name.clone());
-    let deployment = Deployment { id: &id, spec: &spec, archive, options: Default::default() };
+    let deployment = Deployment { id: &id, spec: &spec, archive, sql: None, options: Default::default() };
     rig.database.transact(|txn| deploy::deploy(txn, deployment, 0)).await.unwrap();
     id
 }

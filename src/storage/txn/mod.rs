@@ -165,6 +165,11 @@ impl Txn {
         self.doom.get_or_insert(Rejection::DeferredWriteFailed);
     }
 
+    /// Dooms the transaction to run again, as after a conflict.
+    pub fn retry(&mut self) {
+        self.doom.get_or_insert(Rejection::Conflict);
+    }
+
     /// Whether the store has taken the snapshot away. Any failure may be due to that, so the work must run again.
     pub fn is_revoked(&self) -> bool {
         self.snapshot.is_revoked()

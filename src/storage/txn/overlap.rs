@@ -24,7 +24,7 @@ use crate::storage::engine::store::{
 };
 use crate::storage::records::datasets::DatasetId;
 
-/// A snapshot with the writes of a commit that is under way. Its logs are those of the snapshot.
+/// A snapshot with writes that are not committed yet. Its logs are those of the snapshot.
 struct PendingSnapshot {
     base: Arc<dyn Snapshot>,
     writes: Arc<Writes>,
@@ -75,6 +75,14 @@ impl Snapshot for PendingSnapshot {
 
     fn is_revoked(&self) -> bool {
         self.base.is_revoked()
+    }
+}
+
+impl Txn {
+    /// What this transaction would read now, for those who need a snapshot. Its commit does not check their reads.
+    pub fn snapshot_with_writes(&self) -> Arc<dyn Snapshot> {
+        let (base, writes) = (self.snapshot.clone(), Arc::new(self.writes.clone()));
+        Arc::new(PendingSnapshot { base, writes, scan_index: Mutex::default() })
     }
 }
 

@@ -16,6 +16,7 @@ pub struct Application {
     pub(in crate::apps) description: String,
     pub(in crate::apps) streams: Vec<String>,
     pub(in crate::apps) datasets: Vec<(String, DatasetType, BTreeMap<String, String>)>,
+    pub(in crate::apps) sql: Vec<String>,
     pub(in crate::apps) flows: Vec<Flow>,
     pub(in crate::apps) procedures: Vec<ProcedureDef>,
     pub(in crate::apps) jobs: Vec<MapReduceDef>,
@@ -49,6 +50,14 @@ impl Application {
     pub fn dataset(mut self, name: &str, kind: DatasetType, properties: &[(&str, &str)]) -> Self {
         let properties = properties.iter().map(|(key, value)| (key.to_string(), value.to_string()));
         self.datasets.push((name.to_owned(), kind, properties.collect()));
+        self
+    }
+
+    /// Declares SQL objects, by `CREATE STREAM`, `TABLE`, `INDEX`, `VIEW` and `MATERIALIZED VIEW` statements that
+    /// semicolons divide. Those that are missing are created. When the text has changed since the server's last start,
+    /// tables and streams also gain their new columns, and changed views are replaced.
+    pub fn sql(mut self, statements: &str) -> Self {
+        self.sql.push(statements.to_owned());
         self
     }
 

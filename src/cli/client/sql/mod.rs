@@ -1,7 +1,6 @@
 //! `flowstead sql`: runs the statements of an argument, a file or a pipe, or those that are typed at a prompt.
 
 mod interrupt;
-mod script;
 mod shell;
 mod statement;
 
@@ -12,6 +11,7 @@ use self::statement::Format;
 use super::context::ClientContext;
 use crate::cli::input::read_text;
 use crate::model::error::Result;
+use crate::model::sql_script;
 
 /// Run SQL statements, or without any open a shell for them
 #[derive(clap::Args)]
@@ -46,14 +46,14 @@ impl Sql {
 }
 
 fn run_script(client: &ClientContext, text: &str, format: Format) -> Result<()> {
-    let script::Script { mut ended, rest, .. } = script::split(text);
+    let sql_script::Script { mut ended, rest, .. } = sql_script::split(text);
     ended.extend(rest);
     if ended.len() < 2 {
         // The whole text is sent, so that the line and the column in an error are those of the file.
         return statement::run(client, text, format);
     }
     let format = Format { reports_aside: format.is_csv || client.is_json, ..format };
-    ended.iter().try_for_each(|script::Statement { text, line }| {
+    ended.iter().try_for_each(|sql_script::Statement { text, line }| {
         let ran = interrupt::check().and_then(|()| statement::run(client, text, format));
         ran.map_err(|error| error.at(format_args!("the statement that begins in line {line}")))
     })

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use rustyline::error::ReadlineError;
 use rustyline::{Behavior, Config, DefaultEditor};
 
+use super::interrupt;
 use super::statement::{self, Format};
-use super::{interrupt, script};
 use crate::cli::client::context::ClientContext;
 use crate::cli::client::tokens;
 use crate::cli::output::print_notice;
 use crate::model::error::{Error, Result, quoted};
+use crate::model::sql_script;
 
 const HISTORY_ENTRIES_MAX: usize = 1000;
 const HELP: &str = "\
@@ -45,7 +46,7 @@ impl Draft {
             return (vec![parse_command(command)], input.trim().to_owned());
         }
         let text = format!("{}{input}\n", self.text);
-        let script::Script { ended, rest, is_unclosed } = script::split(&text);
+        let sql_script::Script { ended, rest, is_unclosed } = sql_script::split(&text);
         let rest = rest.map_or("", |rest| rest.text);
         *self = Self { text: rest.to_owned(), is_unclosed };
         let entry = if ended.is_empty() { "" } else { text[..text.len() - rest.len()].trim_end() };

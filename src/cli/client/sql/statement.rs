@@ -7,10 +7,11 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::{interrupt, script};
+use super::interrupt;
 use crate::cli::client::context::ClientContext;
 use crate::cli::output::{self, counted, print_data, print_notice, spinner, value_text};
 use crate::model::error::{Error, Result};
+use crate::model::sql_script;
 
 /// The most rows that a table shows, since all must be in memory to align its columns.
 const TABLE_ROWS_MAX: usize = 10_000;
@@ -94,7 +95,7 @@ fn download(client: &ClientContext, path: &str, is_csv: bool) -> Result<()> {
 /// What a statement without rows has done. One that changes no rows is named by its command, as psql does.
 fn outcome(statement: &str, rows: u64) -> String {
     let is_modifier = |word: &String| ["OR", "REPLACE", "UNIQUE"].contains(&word.as_str());
-    let words: Vec<_> = script::leading_words(statement).filter(|word| !is_modifier(word)).take(3).collect();
+    let words: Vec<_> = sql_script::leading_words(statement).filter(|word| !is_modifier(word)).take(3).collect();
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [verb @ ("CREATE" | "ALTER" | "DROP"), "MATERIALIZED", ..] => format!("{verb} MATERIALIZED VIEW"),
         [verb @ ("CREATE" | "ALTER" | "DROP"), kind, ..] => format!("{verb} {kind}"),

@@ -100,6 +100,7 @@ fn new_session(tables: impl IntoIterator<Item = (String, Arc<dyn TableProvider>)
         spill_bytes_max: 0,
         disk_reserve_bytes: 0,
         row_bytes_max: 0,
+        manual_now_ms: None,
         runs: true,
     };
     let session = session::new(&query, 1, None, Strategy::Fast).unwrap();

@@ -1,4 +1,5 @@
-//! Cuts SQL text into its statements. It knows the server's quotes and comments, and nothing else of the grammar.
+//! Cuts SQL text into its statements, and compares them. It knows the server's quotes and comments, and nothing
+//! else of the grammar.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Token {
@@ -33,6 +34,15 @@ fn length_while(text: &str, is_part: impl Fn(char) -> bool) -> usize {
     text.find(|letter| !is_part(letter)).unwrap_or(text.len())
 }
 
+/// The length of the string or the name that `text` begins with, in which a doubled quote stands for one.
+fn string_length(text: &str) -> Option<usize> {
+    let (quote, mut at) = (&text[..1], 0);
+    while text[at..].starts_with(quote) {
+        at += text[at + 1..].find(quote)? + 2;
+    }
+    Some(at)
+}
+
 /// The length of a string whose quotes a backslash can escape. `text` begins with `E'`.
 fn escape_string_length(text: &str) -> Option<usize> {
     let mut at = 2;
@@ -63,11 +73,10 @@ fn comment_length(text: &str) -> Option<usize> {
 /// `None` only for an empty text.
 fn first_token(text: &str) -> Option<(Token, usize)> {
     let is_of_name = |letter: char| letter.is_alphanumeric() || letter == '_';
-    // A doubled quote reads as the end of one string and the start of the next, which comes to the same.
     let quoted_length = |quote: usize| text[quote..].find(&text[..quote]).map(|length| length + 2 * quote);
     let (token, length) = match text.chars().next()? {
         ';' => (Token::Semicolon, Some(1)),
-        '\'' | '"' | '`' => (Token::Other, quoted_length(1)),
+        '\'' | '"' | '`' => (Token::Other, string_length(text)),
         'E' | 'e' if text[1..].starts_with('\'') => (Token::Other, escape_string_length(text)),
         '-' if text.starts_with("--") => (Token::Blank, Some(length_while(text, |letter| letter != '\n'))),
         '/' if text.starts_with("/*") => (Token::Blank, comment_length(text)),
@@ -113,6 +122,19 @@ pub fn leading_words(statement: &str) -> impl Iterator<Item = String> {
     significant.map_while(|(token, word)| (token == Token::Word).then(|| word.to_uppercase()))
 }
 
+/// The tokens of a statement without its white space and comments, and with unquoted words in lower case.
+pub fn normalized(statement: &str) -> impl Iterator<Item = String> {
+    tokens(statement).filter_map(|(token, piece)| match token {
+        Token::Blank => None,
+        Token::Word => Some(piece.to_ascii_lowercase()),
+        _ => Some(piece.to_owned()),
+    })
+}
+
+pub fn means_the_same(a: &str, b: &str) -> bool {
+    normalized(a).eq(normalized(b))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -134,6 +156,14 @@ mod tests {
             let Script { ended, rest, is_unclosed } = split(&text);
             assert_eq!(ended, [Statement { text: first, line: 1 }]);
             assert_eq!((rest.unwrap().text, is_unclosed), ("next", false), "{first}");
+        }
+    }
+
+    #[test]
+    fn only_blanks_and_the_case_of_words_make_no_difference() {
+        assert!(means_the_same("SELECT a+1 -- b\r\nFROM t", "select /* c */ A + 1 from T"));
+        for (a, b) in [("'a'", "'A'"), ("'a b'", "'a  b'"), ("\"a\"", "\"A\""), ("'a''b'", "'a' 'b'"), ("a b", "ab")] {
+            assert!(!means_the_same(a, b), "{a}");
         }
     }
 
