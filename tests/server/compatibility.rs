@@ -149,6 +149,8 @@ fn check(root: &Client, format: u32) {
         api.put("/tables/followed/rows/r", r#"{"c": "4"}"#).ok();
         api.post("/apps/A/flows/G/start", "").ok();
         eventually(|| api.bodies("changes"), json!(["undefined to 1", "1 to 2", "2 to 3", "3 to 4"]));
+        #[cfg(feature = "sql")]
+        crate::compatibility_sql::check(&api);
     }
 }
 
@@ -181,7 +183,7 @@ fn check_format(folder: &Path, kinds: Option<usize>) {
 
 #[test]
 fn a_backup_and_a_directory_of_each_format_open_whole() {
-    for (format, kinds) in [(1, 53), (2, 53), (3, 56)] {
+    for (format, kinds) in [(1, 53), (2, 53), (3, 61)] {
         check_format(&folder_of(format), Some(kinds));
     }
 }
@@ -317,6 +319,7 @@ fn write_a_format() {
     let back_up = |root: &Client| shell.write("backup", root.post("/v3/backup", "").ok().body);
     let (first, root) = serve(&shell.path("first"));
     write_lasting(&root);
+    crate::compatibility_sql::write(&root.under("/v2"));
     // Metrics are stored each second.
     std::thread::sleep(std::time::Duration::from_secs(2));
     back_up(&root);

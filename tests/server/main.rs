@@ -19,6 +19,8 @@ mod cluster;
 mod cluster_faults;
 mod cluster_outages;
 mod compatibility;
+#[cfg(feature = "sql")]
+mod compatibility_sql;
 mod connector_columns;
 mod connector_databases;
 mod connector_files;
