@@ -23,7 +23,6 @@
 //! ```
 
 #![warn(missing_docs)]
-#![allow(dead_code, unused_imports)] // WHILE-BUILDING
 
 mod actors;
 mod apps;

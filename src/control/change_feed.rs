@@ -16,7 +16,7 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Offset;
 use crate::model::names::DatasetName;
 use crate::storage::catalog::changelogs::{self, ClientRetention};
-use crate::storage::catalog::datasets;
+use crate::storage::catalog::{datasets, materialized_views};
 use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::changelog::{INSERTS_PAGE_BYTES, RowFormat, visit_as_inserts};
@@ -128,7 +128,8 @@ impl ChangeFeed {
             if let FeedStart::Resume(position) = start {
                 check_resumable(txn, &dataset, position)?;
             }
-            Dataset::new(datasets::get(txn, &dataset)?)?.check_readable()?;
+            let opened = Dataset::new(datasets::get(txn, &dataset)?)?;
+            materialized_views::check_readable(txn, &opened)?;
             changelogs::lease(txn, &dataset, retention, clock.now_ms())
         });
         lease.await?;

@@ -6,7 +6,7 @@ use crate::model::names::DatasetName;
 use crate::model::row::json::{KeyColumns, write_value};
 use crate::model::row::{Datum, cell_rows, datums, text};
 use crate::model::table_schema::TableSchema;
-use crate::storage::catalog::datasets;
+use crate::storage::catalog::{datasets, materialized_views};
 use crate::storage::dataset::Dataset;
 use crate::storage::dataset::cells::Scan;
 use crate::storage::txn::Txn;
@@ -72,7 +72,7 @@ impl Datasets {
         let read = self.workers.run(move || {
             let (mut txn, mut page) = (Txn::new(database.store().frozen_snapshot(), false), TextPage::default());
             let dataset = Dataset::new(datasets::get(&mut txn, &dataset)?)?;
-            dataset.check_readable()?;
+            materialized_views::check_readable(&mut txn, &dataset)?;
             let (table, keys) = (dataset.expect_table()?, Scan::all().start(&from));
             let take =
                 |key: &[u8], cell: &[u8]| page.take(table, (key, if key == from { skipped } else { 0 }), cell, limit);

@@ -28,6 +28,7 @@ pub enum WorkerEvent {
     Planned(Box<QueryPlan>),
     /// This many rows, each a JSON array on a line.
     Rows(u64, Vec<u8>),
+    SkippedEvents(u64),
     Ended(Result<(), QueryFailure>),
 }
 
@@ -92,6 +93,7 @@ impl Worker {
                 ToServer::Question(number, question) => (number, question),
                 ToServer::Planned(plan) => return Ok(WorkerEvent::Planned(plan)),
                 ToServer::Rows(count) => return Ok(WorkerEvent::Rows(count, raw)),
+                ToServer::SkippedEvents(count) => return Ok(WorkerEvent::SkippedEvents(count)),
                 ToServer::Ended(outcome) => return Ok(WorkerEvent::Ended(outcome)),
             };
             let catalog = catalog.clone();

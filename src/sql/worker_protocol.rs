@@ -98,6 +98,8 @@ pub enum ToServer {
     Planned(Box<QueryPlan>),
     /// The frame's raw bytes are this many rows, each a JSON array on a line, or the changes of a [`Write`].
     Rows(u64),
+    /// The query has left out this many events, which do not fit their stream's columns.
+    SkippedEvents(u64),
     Ended(Result<(), QueryFailure>),
 }
 

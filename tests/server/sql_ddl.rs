@@ -82,6 +82,8 @@ fn a_typed_stream_shows_the_events_that_fit_its_columns() {
         server.sql("SELECT (SELECT count(*) FROM weborders) AS fit, count(*) FROM stream_weborders"),
         json!([[2, 4]])
     );
+    let skipped = |table| server.get(&server.finish(&format!("SELECT * FROM {table}"))).json()["skippedEvents"].take();
+    assert_eq!(["weborders", "stream_weborders"].map(skipped), [json!(2), json!(null)]);
     server.execute(&["ALTER STREAM weborders ADD COLUMN tip INT, ADD IF NOT EXISTS id INT"]);
     assert_eq!(server.sql("SELECT tip FROM weborders"), json!([[2], [null]]));
     assert_eq!(server.sql("DESCRIBE weborders"), json!([["id", "BIGINT"], ["at", "TIMESTAMP"], ["tip", "INT"]]));

@@ -91,3 +91,9 @@ fn literals_beside_a_numeric_are_exact() {
     let released = "SELECT arrow_typeof(1::numeric * 0.5), arrow_typeof(99999999999999999.99), '\\x01'::bytea";
     assert_eq!(server.sql(released), json!([["Float64", "Float64", "XHgwMQ=="]]));
 }
+
+#[test]
+fn intervals_compare_by_their_lengths_in_every_query() {
+    let ages = "SELECT value FROM range(4) WHERE to_timestamp_seconds(86400 * value) - TIMESTAMP '1970-01-01' > INTERVAL '1 day'";
+    assert_eq!(Server::start().sql(&format!("{ages} ORDER BY value")), json!([[2], [3]]));
+}

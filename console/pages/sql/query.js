@@ -11,6 +11,7 @@ const POLL_MS_MAX = 500;
  * @typedef {object} QueryStatus
  * @property {"INITIALIZED" | "PENDING" | "RUNNING" | "FINISHED" | "CANCELED" | "ERROR"} status
  * @property {boolean} [hasResults]
+ * @property {number} [skippedEvents]
  * @property {number} [rows]
  * @property {string} [error]
  */

@@ -31,7 +31,8 @@ function typeNote(type, values) {
 /** @param {{ run: Run }} props */
 function Rows({ run }) {
   const { query, total = 0, startedMs, tookMs, columns = [], rows = [], hasLostRows } = run;
-  const summary = `${counted(total, "row")} in ${count(tookMs)} ms, as of ${moment(startedMs)}`;
+  const skipped = run.skippedEvents ? `, without ${counted(run.skippedEvents, "event")} of the wrong shape` : "";
+  const summary = `${counted(total, "row")} in ${count(tookMs)} ms, as of ${moment(startedMs)}${skipped}`;
   const tools = html`<span class="muted" role="status">${summary}</span>
     <${Button} label="CSV" icon="download" run=${() => query?.save("csv")} />
     <${Button} label="JSON Lines" icon="download" run=${() => query?.save("jsonl")} />`;

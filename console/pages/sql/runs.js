@@ -26,6 +26,7 @@ const SUBMISSIONS_MAX = 3;
  * @property {import("./query.js").QueryStatus["status"] | "SILENT"} [status] while it runs
  * @property {Query} [query]
  * @property {number} [total]
+ * @property {number} [skippedEvents]
  * @property {number} [tookMs]
  * @property {{ name: string, type: string }[]} [columns]
  * @property {unknown[][]} [rows]
@@ -75,7 +76,7 @@ async function execute({ text, key, startedMs }, isRepeat) {
     if (end.status === "ERROR") return { phase: "failed", error: new Error(end.error) };
     if (!end.hasResults) return { phase: end.status === "CANCELED" ? "cancelled" : "done", total };
     const [columns, rows] = await Promise.all([query.columns(), query.next(PAGE_ROWS)]);
-    return { phase: "rows", total, tookMs, columns, rows };
+    return { phase: "rows", total, tookMs, columns, rows, skippedEvents: end.skippedEvents };
   } catch (error) {
     return { phase: mayHaveRun && mayWrite(text) ? "unknown" : "failed", error };
   }

@@ -85,7 +85,7 @@ async fn compute(args: &QueryArgs, catalog: &Catalog, txn: Txn) -> Result<(Txn, 
                 args.status.send_modify(|status| status.rows = applied.1.rows);
                 state = Some(applied);
             }
-            WorkerEvent::Ended(_) => {}
+            WorkerEvent::SkippedEvents(_) | WorkerEvent::Ended(_) => {}
         }
         Ok(())
     };

@@ -192,8 +192,8 @@ impl Queries {
         };
         // A repeat of a statement that has committed gets the original handle and row count, and does not run.
         let (handle, status) = match inserted {
-            Some(Inserted { handle, rows }) => (handle, Status { phase: Phase::Finished(None), rows }),
-            None => (Uuid::new_v4(), Status { phase: Phase::Initialized, rows: 0 }),
+            Some(Inserted { handle, rows }) => (handle, Status::new(Phase::Finished(None), rows)),
+            None => (Uuid::new_v4(), Status::new(Phase::Initialized, 0)),
         };
         let args = QueryArgs {
             pool: self.pool.clone(),

@@ -42,11 +42,17 @@ pub struct Status {
     pub phase: Phase,
     /// How many rows the query has returned or written so far.
     pub rows: u64,
+    /// How many events its scans have left out, since they do not fit their stream's columns.
+    pub skipped_events: u64,
 }
 
 impl Status {
+    pub(super) fn new(phase: Phase, rows: u64) -> Self {
+        Self { phase, rows, skipped_events: 0 }
+    }
+
     pub(super) fn crashed(crash: &Error) -> Self {
-        Self { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }
+        Self::new(Phase::Failed(Error::internal(&crash.message)), 0)
     }
 
     pub fn results(self) -> Result<Option<Arc<Results>>> {

@@ -29,7 +29,7 @@ pub struct QueryArgs {
 
 impl QueryArgs {
     pub fn enter(&self, phase: Phase) {
-        self.status.send_replace(Status { phase, rows: 0 });
+        self.status.send_replace(Status::new(phase, 0));
     }
 
     /// How many rows a submission with the same idempotency key has written, if one has committed.
@@ -78,6 +78,7 @@ pub async fn work(
         loop {
             match worker.next(catalog).await? {
                 WorkerEvent::Ended(outcome) => return Ok(outcome),
+                WorkerEvent::SkippedEvents(count) => args.status.send_modify(|status| status.skipped_events = count),
                 step => take(step).await?,
             }
         }

@@ -167,7 +167,7 @@ impl<'a> Binder<'a> {
                 plan.map_err(|second| if is_about_names { second } else { error })?
             }
         };
-        if scope.names_sql_relation { literals::adapt(plan) } else { Ok(plan) }
+        if scope.names_sql_relation { literals::adapt(plan) } else { literals::compare_intervals(plan) }
     }
 
     /// Plans a query that has been put together from parts of a write. `private` are the tables that only it can name.

@@ -14,6 +14,7 @@ use super::plan::{self, Planned};
 use super::runner::{PIECE_BYTES, Runner};
 use super::session::{self, Strategy};
 use super::spill::SpillDisk;
+use super::stored_rows::SKIPPED_EVENTS;
 use super::{columns, render, trace};
 use crate::sql::definition::Relation;
 use crate::sql::worker_protocol::{Effect, QueryPlan, QuerySpec, ToServer};
@@ -30,16 +31,22 @@ pub async fn run(
     let planned = plan::statement(&mut binder, query).await?;
     columns::HAS_REPLACED_BYTES.store(false, Relaxed);
     server.send(&ToServer::Planned(summary(&planned, &binder, query)?.into()), &[]);
-    let (plan, is_insert) = match planned {
-        _ if !query.runs => return Ok(()),
-        Planned::Query(plan) | Planned::Listing(plan) => (plan, false),
-        Planned::Insert(plan, _) => (plan, true),
-        Planned::Write(write) => return write.run(&mut binder, &runner).await,
-        Planned::Define(..) | Planned::Flush => return Ok(()),
-    };
-    runner
-        .run(&plan, async |batches, has_sent_rows| send_rows(server, query, batches, is_insert, has_sent_rows).await)
-        .await
+    SKIPPED_EVENTS.store(0, Relaxed);
+    let is_insert = matches!(planned, Planned::Insert(..));
+    match planned {
+        _ if !query.runs => {}
+        Planned::Query(plan) | Planned::Listing(plan) | Planned::Insert(plan, _) => {
+            runner
+                .run(&plan, async |batches, has_sent| send_rows(server, query, batches, is_insert, has_sent).await)
+                .await?
+        }
+        Planned::Write(write) => write.run(&mut binder, &runner).await?,
+        Planned::Define(..) | Planned::Flush => {}
+    }
+    if let count @ 1.. = SKIPPED_EVENTS.load(Relaxed) {
+        server.send(&ToServer::SkippedEvents(count), &[]);
+    }
+    Ok(())
 }
 
 /// What the server needs to know of a plan.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
@@ -19,6 +20,9 @@ use crate::sql::worker_protocol::{self, ScanRequest};
 pub const KEY_COLUMN: &str = "$key";
 const BATCH_ROWS: usize = 8192;
 const BATCH_BYTES: usize = 4 << 20;
+
+/// How many events the scans of the current query have left out.
+pub static SKIPPED_EVENTS: AtomicU64 = AtomicU64::new(0);
 
 pub fn schema(table: &Table, has_keys: bool) -> SchemaRef {
     let own = table.columns.iter().map(|column| field(&column.name, &column.sql_type));
@@ -83,7 +87,9 @@ pub fn of_cells(
 pub fn of_events(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
     let (decoder, mut rows) = (RowDecoder::new(scan.table.declared_columns(), &scan.columns), Changes::default());
     for body in worker_protocol::fields(page) {
-        let _ = rows.try_push_with(1, |row| decoder.decode(body, row));
+        if rows.try_push_with(1, |row| decoder.decode(body, row)).is_err() {
+            SKIPPED_EVENTS.fetch_add(1, Ordering::Relaxed);
+        }
     }
     let columns: Vec<_> = (0..scan.columns.len()).collect();
     batch(schema, &columns, columns.len(), rows.iter().map(|(row, _)| (&[][..], row)))

@@ -109,7 +109,14 @@ fn outcome(statement: &str, rows: u64) -> String {
 pub fn run(client: &ClientContext, statement: &str, format: Format) -> Result<()> {
     let handle = client.send("POST", "/v2/data/queries", json!({ "query": statement }))?["handle"].take();
     let path = format!("/v2/data/queries/{}", value_text(&handle));
-    let shown = wait(client, &path).and_then(|status| match status["rows"].as_u64().unwrap_or(0) {
+    let status = wait(client, &path);
+    if let Some(count) = status.as_ref().ok().and_then(|status| status["skippedEvents"].as_u64()) {
+        print_notice(format_args!(
+            "Left out {} whose members do not fit the stream's columns",
+            counted(count, "event")
+        ));
+    }
+    let shown = status.and_then(|status| match status["rows"].as_u64().unwrap_or(0) {
         rows if status["hasResults"] != true && format.reports_aside => {
             print_notice(outcome(statement, rows));
             Ok(())

@@ -26,6 +26,29 @@ const CHOOSERS: [&str; 5] = ["coalesce", "nullif", "nvl", "greatest", "least"];
 
 /// Runs before the analyzer, which would cast the other operand to the literal's type.
 pub fn adapt(plan: LogicalPlan) -> Result<LogicalPlan> {
+    rewrite(plan, adapt_operands)
+}
+
+/// The part of [`adapt`] that applies to every query, since the others would change the types of released ones.
+pub fn compare_intervals(plan: LogicalPlan) -> Result<LogicalPlan> {
+    rewrite(plan, |mut expr, schema| {
+        let has_changed = match &mut expr {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.negate().is_some() => {
+                intervals::compare_lengths(&mut [left, right], schema)
+            }
+            Expr::Between(Between { expr, low, high, .. }) => {
+                intervals::compare_lengths(&mut [expr, low, high], schema)
+            }
+            Expr::InList(InList { expr, list, .. }) => {
+                intervals::compare_lengths(&mut [&mut **expr].into_iter().chain(list).collect::<Vec<_>>(), schema)
+            }
+            _ => false,
+        };
+        Ok(Transformed::new_transformed(expr, has_changed))
+    })
+}
+
+fn rewrite(plan: LogicalPlan, adapt_operands: fn(Expr, &DFSchema) -> Result<Transformed<Expr>>) -> Result<LogicalPlan> {
     let mut has_changed = false;
     let adapt_node = |plan: LogicalPlan| {
         // The types of VALUES are fixed when it is built.

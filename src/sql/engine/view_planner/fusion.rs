@@ -94,6 +94,7 @@ fn fuse(node: &mut Node, input: &Node, is_only_reader: bool) {
 
 fn described((mut node, labels): LabeledNode) -> Node {
     let detail = match &node.operator {
+        Operator::Source(_) if labels.is_empty() => node.detail.clone(),
         Operator::Source(_) => format!("{} ({})", node.detail, labels.join(", ")),
         Operator::Map(map) if map.filters.is_empty() => labels.join(", "),
         Operator::Aggregate(aggregate) => match labels.split_at(aggregate.keys.len()) {

@@ -91,6 +91,9 @@ struct StatusJson {
     has_results: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     rows: Option<u64>,
+    /// How many events the query has left out, since they do not fit their stream's columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    skipped_events: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
 }
@@ -104,11 +107,12 @@ pub const STATUS: About = |it| {
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
-    let Status { phase, rows } = state.root.queries.status(&handle(&request)?).await?;
+    let Status { phase, rows, skipped_events } = state.root.queries.status(&handle(&request)?).await?;
     json(StatusJson {
         status: phase.name(),
         has_results: matches!(phase, Phase::Finished(Some(_))),
         rows: matches!(phase, Phase::Running | Phase::Finished(_)).then_some(rows),
+        skipped_events: Some(skipped_events).filter(|count| *count > 0),
         error: if let Phase::Failed(error) = phase { Some(error.to_string()) } else { None },
     })
 }
