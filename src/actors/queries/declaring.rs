@@ -89,7 +89,7 @@ async fn plan_one(
         sql: ("\n".repeat(statement.line - 1) + statement.text).into(),
         may_write: true,
         idempotency_record: None,
-        status: Arc::new(watch::Sender::new(Status { phase: Phase::Initialized, rows: 0 })),
+        status: Arc::new(watch::Sender::new(Status::new(Phase::Initialized, 0))),
     };
     let planned = plan(&args, catalog).await?;
     if let Some(Effect::Define(definition)) = planned.effect

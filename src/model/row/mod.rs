@@ -15,4 +15,4 @@ pub mod text;
 pub use self::cell::{cell_rows, push_cell_row};
 pub use self::changes::Changes;
 pub use self::check::check_row;
-pub use self::datum::{Datum, Datums, Interval, datums, encoded_values, push_list};
+pub use self::datum::{Datum, Interval, datums, encoded_values, push_list};

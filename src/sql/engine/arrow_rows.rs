@@ -82,6 +82,7 @@ fn sql_type_at(kind: &DataType, depth: usize) -> Result<SqlType> {
 }
 
 /// An array for each of the first columns of some rows. A row that is too short has NULL in the rest.
+#[cfg(test)]
 pub fn to_arrays<'a>(types: &[SqlType], rows: impl IntoIterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {
     let columns = transposed(types.len(), rows);
     columns.iter().zip(types).map(|(values, sql_type)| to_array(values, &data_type(sql_type))).collect()

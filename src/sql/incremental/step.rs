@@ -22,8 +22,7 @@ pub struct Step<'a> {
     pub view: ViewId,
     /// How many steps came before this one.
     pub number: u64,
-    /// The value of `now()` in the last step and in this one. It never goes back.
-    pub previous_now_us: i64,
+    /// The value of `now()`. It never goes back.
     pub now_us: i64,
     /// The watermark of each source, once this step's changes have been read.
     pub watermarks: &'a [Option<i64>],

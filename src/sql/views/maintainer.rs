@@ -172,7 +172,6 @@ impl Maintainer {
             snapshot: &**txn.snapshot(),
             view: self.id,
             number: before.steps,
-            previous_now_us: if before.steps == 0 { after.now_us } else { before.now_us },
             now_us: after.now_us,
             watermarks: &watermarks,
             threads: self.limits.threads,

@@ -94,6 +94,7 @@ impl DatasetAccess<'_> {
     }
 
     /// Like [`Self::insert_row`], but replaces a row with the same primary key.
+    #[cfg(test)]
     pub fn put_row(&mut self, row: &[u8]) -> Result<Vec<u8>> {
         let key = self.key_for_writing(row)?;
         self.write_row(&key, row).map(|()| key)
@@ -105,7 +106,7 @@ impl DatasetAccess<'_> {
         self.write_row(key, row)
     }
 
-    /// [`Self::put_row`] for a JSON object, in which a column that is left out gets its default.
+    /// Inserts or replaces a row from a JSON object, in which a column that is left out gets its default.
     pub fn put_json_row(&mut self, json: &[u8]) -> Result<()> {
         let (table, mut row) = (self.dataset.writable_table()?, Vec::with_capacity(json.len()));
         let decoded = self.dataset.row_decoder().decode_with_defaults(json, self.now_ms.cast_signed() * 1000, &mut row);

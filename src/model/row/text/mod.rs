@@ -7,7 +7,6 @@ mod scalar;
 mod tests;
 mod time;
 
-pub use self::interval::parse_interval;
 pub use self::numeric::{Digits, has_precision};
 pub use self::scalar::{of_integer, push_parsed, write};
 pub use self::time::{DAY_US, parse_timestamp};

@@ -312,7 +312,6 @@ impl View {
             snapshot: &self.state,
             view: ViewId(1),
             number: self.steps,
-            previous_now_us: self.now_us,
             now_us,
             watermarks: &self.watermarks,
             threads: 1,

@@ -123,7 +123,6 @@ impl Harness {
             snapshot: &self.snapshot,
             view: ViewId(7),
             number: self.number,
-            previous_now_us: 0,
             now_us: self.now_us,
             watermarks: &[self.watermark],
             threads: self.threads,
