@@ -125,7 +125,7 @@ fn may_succeed(expr: &Expr, cause: &str) -> bool {
 
 #[test]
 fn random_expressions_give_what_a_query_gives() {
-    let seeds = std::env::var("FLOWSTEAD_TEST_SEEDS").map_or(600, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("TEST_EXPRESSIONS").map_or(600, |seeds| seeds.parse().unwrap());
     let (mut compared, mut native, mut wrong) = (0, 0, Vec::new());
     for seed in 0..seeds {
         let (mut random, mut input) = (Rng::with_seed(seed), Changes::default());

@@ -134,8 +134,10 @@ impl Maintainer {
         add_output(&mut after, &output);
         if after.errors != 0 && intake.ends_at_cut {
             // A later change may have corrected the data, so the view stops only once it has looked at them all.
-            if !intake.has_backlog || !has_moved {
+            if !intake.has_backlog {
                 return Err(Error::unrunnable(after.error_cause.unwrap_or_else(|| "a row can't be computed".into())));
+            } else if !has_moved {
+                return Ok(StepEnd::Waiting);
             } else if before.is_consistent && self.size.widen() {
                 return Ok(StepEnd::Again);
             }

@@ -50,7 +50,7 @@ struct Submitted {
 
 pub const SUBMIT: About = |it| {
     it.is(TAG, "submit query", "Submit a SQL statement")
-        .note("`INSERT` needs the role `writer`. A build without the feature `sql` answers 501.")
+        .note("A statement that writes or defines something needs the role `writer`. A build without the feature `sql` answers 501.")
         .header(
             "Idempotency-Key",
             idempotency_key_shape(),
