@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::Clock;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Kind, Result};
 use crate::model::names::DatasetName;
 use crate::sql::incremental::map::Evaluator;
 use crate::sql::views::maintainer::{Maintainer, StepEnd, StepLimits};
@@ -80,6 +80,11 @@ impl Actor for View {
     }
 }
 
+/// A fault of the store says nothing about the view, which takes the step again and must not fail for good.
+fn of_commit(error: Error) -> Error {
+    if error.kind == Kind::Internal { Error::unavailable(&error.message) } else { error }
+}
+
 impl View {
     async fn advance(&mut self) -> Result<Wake> {
         let database = self.args.database.clone();
@@ -105,7 +110,7 @@ impl View {
                 Wake::soon()
             }
             StepEnd::Taken { .. } => {
-                let _ = database.commit(txn, priority, &mut self.attempts).await?;
+                let _ = database.commit(txn, priority, &mut self.attempts).await.map_err(of_commit)?;
                 Wake::soon()
             }
             StepEnd::Again => Wake::soon(),
@@ -137,7 +142,7 @@ impl View {
     /// Returns false if a commit was under way and has been rejected.
     async fn finish_pending(&mut self) -> Result<bool> {
         let Some(pending) = self.pending.take() else { return Ok(true) };
-        Ok(pending.end(&mut self.attempts).await?.0 == CommitOutcome::Committed)
+        Ok(pending.end(&mut self.attempts).await.map_err(of_commit)?.0 == CommitOutcome::Committed)
     }
 
     fn watch_inputs(&self) -> Vec<watch::Receiver<()>> {

@@ -33,7 +33,11 @@ fn a_view_shows_only_whole_transactions_and_each_once_through_faults() {
         *store.rng.lock() = None;
         assert!(FAULTS.iter().all(|fault| store.injected.lock().contains(fault)));
         let moves = || audits::check(client.bodies("audits").iter().map(|body| body.parse().unwrap()));
-        wait_for("all moves", || (moves() >= ORDERS).then_some(()));
+        wait_for("all moves", || {
+            let views = client.ask("GET", "/data/views", &[], "")?;
+            assert!(views.as_array()?.iter().all(|view| view["status"] != "FAILED"), "{views}");
+            (moves() >= ORDERS).then_some(())
+        });
         execute(client, "FLUSH");
         assert_eq!(client.ask("GET", "/data/views/moved", &[], "").unwrap()["inputs"][0]["read"], ORDERS);
         assert_eq!(moves(), ORDERS);
