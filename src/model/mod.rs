@@ -34,6 +34,7 @@ pub mod sql_script;
 pub mod sql_type;
 pub mod table_schema;
 pub mod text;
+pub mod varint;
 pub mod view;
 pub mod view_plan;
 pub mod window;

@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use crate::model::event::{PARTITIONS_MAX, Record};
+use crate::model::varint::push_number;
 
 /// A chunk is closed once it is this large; one record can make it larger.
 pub const CHUNK_BYTES: usize = 64 << 10;
@@ -194,25 +195,4 @@ fn field(records: &[u8], at: &mut usize) -> Option<Range<usize>> {
         }
     }
     None
-}
-
-pub fn take_number(bytes: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
-}
-
-#[inline]
-pub fn push_number(bytes: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
 }

@@ -13,8 +13,8 @@ use std::ops::Range;
 
 use bytes::Buf;
 
-use super::block::{push_number, take_number};
 use crate::model::event::{Offset, PARTITIONS_MAX};
+use crate::model::varint::{push_number, take_number};
 
 /// The size of the smallest record in a piece: its place in the chunk, its flags, and the length of an empty body.
 const RECORD_BYTES_MIN: usize = 3;

@@ -13,9 +13,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::block::{Cursor, take_number};
+use super::block::Cursor;
 use super::directory::{PieceInfo, Selection};
 use crate::model::event::{PartitionOffset, Record};
+use crate::model::varint::take_number;
 
 #[derive(Debug, Clone)]
 struct LoadedPiece {

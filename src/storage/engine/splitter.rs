@@ -7,10 +7,11 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::block::{Block, CHUNK_BYTES, Cursor, REPEATS, push_number};
+use super::block::{Block, CHUNK_BYTES, Cursor, REPEATS};
 use super::directory::PieceInfo;
 use crate::model::event::Offset;
 use crate::model::key_groups::key_group_of;
+use crate::model::varint::push_number;
 
 /// A split chunk takes [`CHUNK_BYTES`] for each partition up to this many. That keeps its pieces large, and bounds what
 /// a reader of the whole log loads at once.

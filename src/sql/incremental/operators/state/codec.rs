@@ -4,15 +4,7 @@
 use aws_lc_rs::digest::{SHA256, digest};
 
 use crate::model::error::{Error, Result};
-
-#[inline]
-pub fn push_number(bytes: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
-}
+pub use crate::model::varint::push_number;
 
 #[inline]
 pub fn push_signed(bytes: &mut Vec<u8>, number: impl Into<i128>) {
